@@ -48,6 +48,10 @@ impl Codec {
         }
     }
 
+    pub fn has_wrong_length(self, stream: &[u8]) -> bool {
+        self == Self::Mbap && mbap::has_wrong_length(stream)
+    }
+
     pub fn encode(self, Message { transaction, unit, pdu }: &Message, out: &mut Vec<u8>) {
         match self {
             Self::Mbap => mbap::Frame { transaction: *transaction, unit: *unit, pdu }.encode(out),

@@ -19,7 +19,7 @@ use crate::bus::{self, Answer, Job, Ticket};
 use crate::config::Protocol;
 use crate::protocol::exception;
 use crate::route::{self, Route};
-use crate::telemetry::{Client, Departure, Event, Exchange, Outcome, Rejection};
+use crate::telemetry::{Client, Departure, Event, Exchange, Outcome, Refusal, Rejection};
 
 /// A client with this many requests unanswered is not read.
 pub const MOST_OUTSTANDING: usize = 16;
@@ -123,9 +123,22 @@ impl Session {
 
     /// The session must have room.
     pub fn submit(&mut self, request: Message) {
+        self.admit(request, None);
+    }
+
+    /// Answers a request whose MBAP length cut it short, or ran into the next one.
+    pub fn refuse_length(&mut self, request: Message) {
+        self.admit(request, Some(Refusal::WrongLength));
+    }
+
+    fn admit(&mut self, request: Message, flaw: Option<Refusal>) {
         let (listener, client, now) = (&self.listener, &self.seat.client, Instant::now());
         let (policy, unit, pdu) = (listener.policy(), request.unit, &request.pdu);
         let (route, refusal) = policy.site.router.decide(&policy.config, client, unit, pdu);
+        let refusal = match refusal {
+            None | Some(Refusal::Malformed) => flaw.or(refusal),
+            other => other,
+        };
         let bus = route.as_ref().map(|route| policy.site.buses[route.bus].clone());
         self.numbered += 1;
 
@@ -180,8 +193,8 @@ impl Session {
         self.seat.awaits_reply.set(true);
     }
 
-    pub fn report_bad_frame(&self) {
-        self.listener.reject(Some(self.seat.client.address), Rejection::NotModbus, "");
+    pub fn report(&self, reason: Rejection) {
+        self.listener.reject(Some(self.seat.client.address), reason, "");
     }
 
     /// Waits until a bus answers something. Cancel safe.

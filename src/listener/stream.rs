@@ -10,10 +10,12 @@ use tokio_rustls::server::TlsStream;
 
 use super::codec::{Codec, Decoded};
 use super::session::Session;
-use crate::telemetry::Departure;
+use crate::telemetry::{Departure, Rejection};
 
 /// How long a frame may stay half sent.
 const FRAME_LIMIT: Duration = Duration::from_secs(10);
+/// A whole request that still lacks bytes by its MBAP length after this long has a wrong one.
+const LENGTH_LIMIT: Duration = Duration::from_millis(500);
 /// How long a client may leave its replies unread, once the socket holds no more.
 const WRITE_LIMIT: Duration = Duration::from_secs(30);
 /// More than any frame, so that a full buffer always decodes to something.
@@ -54,17 +56,32 @@ async fn converse(stream: &mut impl Stream, codec: Codec, session: &mut Session)
             return why;
         }
         while filled > 0 && session.has_room() {
+            let wrong_length = codec.has_wrong_length(&input[..filled]);
             let size = match codec.decode(&input[..filled], paused || ended) {
+                Decoded::Request(request, size) if wrong_length => {
+                    session.refuse_length(request);
+                    size
+                }
                 Decoded::Request(request, size) => {
                     session.submit(request);
                     size
                 }
                 Decoded::Skip(size) => {
-                    session.report_bad_frame();
+                    session.report(Rejection::NotModbus);
                     size
                 }
-                Decoded::Incomplete => break,
-                Decoded::NotModbus => return Departure::NotModbus,
+                Decoded::Incomplete => {
+                    if wrong_length && (paused || ended) {
+                        session.report(Rejection::StreamLength);
+                    }
+                    break;
+                }
+                Decoded::NotModbus => {
+                    if wrong_length {
+                        session.report(Rejection::StreamLength);
+                    }
+                    return Departure::NotModbus;
+                }
             };
             input.copy_within(size..filled, 0);
             (filled, began) = (filled - size, Instant::now());
@@ -108,6 +125,9 @@ async fn converse(stream: &mut impl Stream, codec: Codec, session: &mut Session)
         let reading = !ended && session.has_room();
         let (deadline, lapse) = match filled {
             1.. if reading && codec == Codec::Rtu && !paused => (Some(heard + Codec::PAUSE), None),
+            1.. if reading && !paused => {
+                (Some((heard + LENGTH_LIMIT).min(began + FRAME_LIMIT)), None)
+            }
             1.. if reading => (Some(began + FRAME_LIMIT), Some(Departure::Stalled)),
             _ => (session.idle_deadline(None), Some(Departure::Idle)),
         };

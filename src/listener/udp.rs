@@ -47,6 +47,9 @@ impl Server {
         }
         let request = match Codec::Mbap.decode(datagram, true) {
             Decoded::Request(request, size) if size == datagram.len() => request,
+            _ if mbap::has_wrong_length(datagram) => {
+                return self.listener.reject(Some(peer), Rejection::DatagramLength, "");
+            }
             _ => return self.listener.reject(Some(peer), Rejection::NotModbus, ""),
         };
         let mut peers = self.peers.borrow_mut();

@@ -1,6 +1,6 @@
 //! Modbus TCP frames: an MBAP header and a PDU.
 
-use super::{MAX_PDU, word};
+use super::{Length, MAX_PDU, request, rtu, word};
 
 const HEADER: usize = 7;
 
@@ -54,6 +54,23 @@ impl<'a> Frame<'a> {
     }
 }
 
+/// Whether `stream` begins with a whole standard request whose length field says otherwise.
+///
+/// The request's real end shows in that nothing follows it, or another request does.
+pub fn has_wrong_length(stream: &[u8]) -> bool {
+    let body = stream.get(HEADER..).unwrap_or_default();
+    let Length::Known(size) = request::length(body) else { return false };
+    let Some((pdu, rest)) = body.split_at_checked(size) else { return false };
+    let another_follows =
+        rest.get(HEADER).is_some_and(|&f| request::is_standard(f)) && Frame::decode(rest).is_ok();
+    word(stream, 2) == Some(0)
+        && word(stream, 4).map(usize::from) != Some(size + 1)
+        && request::is_well_formed(pdu)
+        && (rest.is_empty() || another_follows)
+        // A client with the wrong `protocol` needs other advice.
+        && rtu::decode(stream).is_none()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -65,6 +82,21 @@ mod tests {
         for length in [0, 1, 255, 0xFFFF] {
             let header = hex(&format!("0001 0000 {length:04X}"));
             assert_eq!(Frame::decode(&header), Err(NotMbap::Length(length)));
+        }
+    }
+
+    #[test]
+    fn a_length_is_wrong_only_where_the_request_is_seen_to_end_elsewhere() {
+        let next = "0000 0000 0006 01 03 0000 0001";
+        for (stream, wrong) in [
+            ("0001 0000 0005 01 03 0000 0001", true),
+            ("0001 0000 0008 01 06 0000 0001", true),
+            ("0001 0000 0006 01 03 0000 0001", false),
+            ("0001 0000 0008 01 06 1B59 0000 0001", false),
+            ("0001 0000 0009 01 41 00", false),
+        ] {
+            assert_eq!(has_wrong_length(&hex(stream)), wrong, "{stream}");
+            assert_eq!(has_wrong_length(&hex(&format!("{stream} {next}"))), wrong, "{stream}");
         }
     }
 

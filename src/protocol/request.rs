@@ -73,6 +73,24 @@ pub fn is_well_formed(pdu: &[u8]) -> bool {
     }
 }
 
+/// Whether a write has less data than its own byte count says. A slave that frames by length would
+/// write the checksum, or the start of the next frame, in its place.
+pub fn lacks_data(pdu: &[u8]) -> bool {
+    matches!(function(pdu), 15 | 16 | 23)
+        && !matches!(length(pdu), Length::Known(length) if length <= pdu.len())
+}
+
+/// Whether a request's size is wrong in a way that points at its framing, not at an odd device.
+///
+/// Function 6 is longer where registers have 32 bits, and vendors reuse the rarer functions.
+pub fn is_misframed(pdu: &[u8]) -> bool {
+    match (function(pdu), length(pdu)) {
+        (6, _) => pdu.len() < 5,
+        (1..=5 | 15 | 16 | 23, length) => length != Length::Known(pdu.len()),
+        _ => false,
+    }
+}
+
 fn file_records_add_up(mut records: &[u8]) -> bool {
     while let Some(count) = word(records, 5) {
         match records.get(7 + 2 * usize::from(count)..) {

@@ -7,7 +7,7 @@ mod tests;
 
 use std::sync::Arc;
 
-use crate::config::{Broadcast, Config, Listener, Profile};
+use crate::config::{Broadcast, Config, Listener, Profile, Protocol};
 use crate::protocol::request::{self, Items};
 use crate::protocol::{BROADCAST, exception};
 use crate::telemetry::{Client, Refusal};
@@ -65,8 +65,12 @@ impl Router {
             Some(Refusal::ReadOnly)
         } else if listener.rules.as_ref().is_some_and(|rules| !rules::grant(rules, &asked)) {
             Some(Refusal::Rules)
+        } else if request::lacks_data(pdu) {
+            Some(Refusal::WrongLength)
         } else if profile.strict && !request::is_well_formed(pdu) {
-            Some(Refusal::Malformed)
+            // An RTU frame's checksum shows that its sender meant this length.
+            let misframed = listener.protocol != Protocol::RtuOverTcp && request::is_misframed(pdu);
+            Some(if misframed { Refusal::WrongLength } else { Refusal::Malformed })
         } else if bits.any(|span| !profile.bit_offsets.covers(&span.offsets())) {
             Some(Refusal::BitOffsets)
         } else {
@@ -86,7 +90,7 @@ pub fn exception_for(refusal: Refusal) -> u8 {
     match refusal {
         Refusal::ReadOnly | Refusal::Rules => exception::ILLEGAL_FUNCTION,
         Refusal::BitOffsets => exception::ILLEGAL_ADDRESS,
-        Refusal::Malformed => exception::ILLEGAL_VALUE,
+        Refusal::Malformed | Refusal::WrongLength => exception::ILLEGAL_VALUE,
         Refusal::NoRoute | Refusal::Broadcast => exception::PATH_UNAVAILABLE,
     }
 }

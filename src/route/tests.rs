@@ -49,6 +49,15 @@ fn only_a_strict_slave_is_spared_malformed_requests() {
 }
 
 #[test]
+fn a_write_with_less_data_than_its_byte_count_is_always_refused() {
+    for pdu in ["0F 0000 0010 02 FF", "10 0000 0002 04 0001", "17 0000 0001 0000 0001 02 00", "10"]
+    {
+        assert_eq!(local("strict = false", 1, pdu), Err(Refusal::WrongLength), "{pdu}");
+    }
+    assert_eq!(local("strict = false", 1, "10 1B59 0001 04 0000 0001"), Ok(1));
+}
+
+#[test]
 fn each_broadcast_mode_lets_through_what_it_should() {
     for (mode, reads, writes) in [
         ("silent", false, true),

@@ -85,6 +85,8 @@ labelled! {
         ReadOnly = "read_only",
         Rules = "rules",
         Malformed = "malformed",
+        /// It does not end where its function and byte count say, which no key cures.
+        WrongLength = "malformed",
         BitOffsets = "bit_offsets",
         Broadcast = "broadcast",
     }
@@ -114,6 +116,10 @@ labelled! {
         Full = "full",
         Handshake = "handshake",
         NotModbus = "not_modbus",
+        /// A datagram holds a whole request, but its MBAP length says otherwise.
+        DatagramLength = "not_modbus",
+        /// The same on a connection, where the length is too long or impossible.
+        StreamLength = "mbap_length",
         /// A UDP peer has too many requests outstanding.
         Flood = "flood",
         /// The process has no file descriptor left.

@@ -82,7 +82,7 @@ impl Narrator {
                 let detail = (!detail.is_empty()).then_some(detail);
                 throttled!(
                     self,
-                    (reason.label(), listener, None),
+                    (advice, listener, None),
                     warn!(listener, client, detail, "{advice}")
                 );
             }
@@ -108,7 +108,7 @@ impl Narrator {
             let (advice, client) = (refusal_advice(refusal), client.address);
             throttled!(
                 self,
-                (refusal.label(), listener, None),
+                (advice, listener, None),
                 warn!(listener, %client, unit, function, "{advice}")
             );
         } else if let (Outcome::Busy, Some(bus), Some(_)) = (answer.outcome, bus, answer.queue_wait)
@@ -188,6 +188,9 @@ pub(super) fn refusal_advice(refusal: Refusal) -> &'static str {
         Refusal::Malformed => {
             "refused a malformed request. If the device needs it so, set `strict = false`"
         }
+        Refusal::WrongLength => {
+            "refused a request whose MBAP length disagrees with its function or byte count: correct the client"
+        }
         Refusal::BitOffsets => {
             "refused bits outside the window: widen `bit_offsets`, up to \"0-65535\""
         }
@@ -224,6 +227,9 @@ pub(super) fn rejection_advice(rejection: Rejection) -> &'static str {
         }
         Rejection::NotModbus => {
             "dropped bytes that are not one intact frame of this listener's `protocol`"
+        }
+        Rejection::DatagramLength | Rejection::StreamLength => {
+            "cannot serve a request whose MBAP length is wrong: the client must count the unit id and the PDU"
         }
         Rejection::Flood => "dropped a datagram, since its sender has 16 requests outstanding",
         Rejection::Descriptors => {
