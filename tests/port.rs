@@ -112,7 +112,11 @@ fn what_a_port_cannot_do_is_said_with_the_alternatives() {
 fn an_adapter_that_echoes_in_lumps_works_and_is_noticed_if_not_configured() {
     for (keys, noticed) in [("echo = true", false), ("", true)] {
         let site = Site::new();
-        let options = Options { echo: true, usb: true, ..Options::default() };
+        let options = Options {
+            echo: true,
+            receiver: Some(line::receiver::Receiver::FTDI),
+            ..Options::default()
+        };
         let _line = site
             .plug_as("main", options, |a, pdu| if a == 1 { healthy(a, pdu) } else { Vec::new() });
         let gateway = site.start(&format!("{keys}\nbyte_timeout = \"300ms\""));

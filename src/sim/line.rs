@@ -6,6 +6,11 @@
 
 #![allow(dead_code, reason = "the demo, the tests and the benchmark each use a part")]
 
+#[path = "inbound.rs"]
+mod inbound;
+#[path = "receiver.rs"]
+pub mod receiver;
+
 use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::io;
@@ -23,17 +28,13 @@ use rustix::io::Errno;
 use rustix::pty::{self, OpenptFlags};
 use rustix::termios::{self, OptionalActions};
 
-/// A UART hands over what it has about this often.
-const UART_PIECE: Duration = Duration::from_micros(500);
-/// The default latency timer of FTDI adapters.
-const USB_LUMP: Duration = Duration::from_millis(16);
+use inbound::{Inbound, STALL, Sending};
+use receiver::Receiver;
+
 /// How often a recording line looks at a silent port. See [`Request::earliest_end`].
 const WATCH: Duration = Duration::from_millis(2);
-/// Lateness inside a reply that a gateway may take for its end.
-const STALL: Duration = Duration::from_millis(10);
 const MAX_HEARD: usize = 100_000;
 const MAX_FRAME: usize = 4096;
-const MAX_SENDING: usize = 4096;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -41,15 +42,17 @@ pub struct Options {
     pub baud: u32,
     /// The adapter hears its own transmission.
     pub echo: bool,
-    /// Received bytes come in lumps, every 16 ms.
-    pub usb: bool,
+    /// What hands received bytes over. With none, they come within 500 µs of their end.
+    pub receiver: Option<Receiver>,
+    /// The silence that slaves leave between their bytes, in characters. The standard allows 1.5.
+    pub spacing: f64,
     /// Keep the frames for [`Line::heard`].
     pub record: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { baud: 9600, echo: false, usb: false, record: false }
+        Self { baud: 9600, echo: false, receiver: None, spacing: 0.0, record: false }
     }
 }
 
@@ -112,11 +115,10 @@ impl Line {
             closes: watch_closes(&path).ok(),
             stop: stop.try_clone()?,
             log: log.clone(),
-            plugged: now,
             seen_silent: now,
-            quiet_since: now,
+            request_end: now,
             request: None,
-            sending: Vec::new(),
+            inbound: Inbound::new(options.receiver, now),
         };
         let thread = thread::Builder::new().name("sim-line".to_owned()).spawn(|| wire.run())?;
         Ok(Self { path, log, stop, thread: Some(thread) })
@@ -174,29 +176,6 @@ impl Request {
     }
 }
 
-/// Bytes on their way to the gateway.
-struct Sending {
-    start: Instant,
-    baud: u32,
-    bytes: Vec<u8>,
-    delivered: usize,
-    is_echo: bool,
-}
-
-impl Sending {
-    /// Where the next piece ends, and when it is due.
-    fn next_piece(&self, usb_clock: Option<Instant>) -> (usize, Instant) {
-        let fitting = |time: Duration| time.div_duration_f64(wire_time(self.baud, 1)) as usize;
-        let Some(epoch) = usb_clock else {
-            let end = (self.delivered + fitting(UART_PIECE).max(1)).min(self.bytes.len());
-            return (end, self.start + wire_time(self.baud, end));
-        };
-        let first = self.start + wire_time(self.baud, self.delivered + 1);
-        let due = epoch + USB_LUMP * (first - epoch).div_duration_f64(USB_LUMP).ceil() as u32;
-        (fitting(due - self.start).clamp(self.delivered + 1, self.bytes.len()), due)
-    }
-}
-
 struct Wire<S> {
     options: Options,
     slaves: S,
@@ -206,11 +185,11 @@ struct Wire<S> {
     closes: Option<OwnedFd>,
     stop: OwnedFd,
     log: Log,
-    plugged: Instant,
     seen_silent: Instant,
-    quiet_since: Instant,
+    /// The earliest that the last request can have ended.
+    request_end: Instant,
     request: Option<Request>,
-    sending: Vec<Sending>,
+    inbound: Inbound,
 }
 
 impl<S: FnMut(&[u8]) -> Vec<Burst>> Wire<S> {
@@ -226,8 +205,8 @@ impl<S: FnMut(&[u8]) -> Vec<Burst>> Wire<S> {
     /// Sleeps until there is something to do. False once unplugged.
     fn wait(&self) -> Result<bool, Errno> {
         let now = Instant::now();
-        let pieces = self.sending.iter().map(|sending| sending.next_piece(self.usb_clock()).1);
-        let due = pieces.chain(self.request.as_ref().map(Request::complete_at)).min();
+        let complete = self.request.as_ref().map(Request::complete_at);
+        let due = self.inbound.due().into_iter().chain(complete).min();
         let mut sleep = due.map(|due| due.saturating_duration_since(now));
         if self.options.record && self.request.is_none() {
             sleep = Some(sleep.map_or(WATCH, |sleep| sleep.min(WATCH)));
@@ -277,20 +256,16 @@ impl<S: FnMut(&[u8]) -> Vec<Burst>> Wire<S> {
         request.heard.frame.truncate(MAX_FRAME);
         self.request = Some(request);
         if self.options.echo {
-            self.send(Sending { start, baud, bytes: bytes.to_vec(), delivered: 0, is_echo: true });
+            let (spacing, bytes) = (Duration::ZERO, bytes.to_vec());
+            self.inbound.push(Sending { start, baud, spacing, bytes, delivered: 0, is_echo: true });
         }
         Ok(())
     }
 
     fn begin(&mut self, at: Instant) -> Result<Request, Errno> {
-        // If this thread stalled inside a reply, the gateway saw it cut off, and may ask again.
-        // That is no collision, and the rest of the reply is lost.
-        let usb_clock = self.usb_clock();
-        self.sending.retain(|sending| {
-            sending.delivered == 0 || at < sending.next_piece(usb_clock).1 + STALL
-        });
-        let collided = self.sending.iter().any(|sending| !sending.is_echo && sending.delivered > 0);
-        let gap = (!collided).then(|| at.saturating_duration_since(self.quiet_since));
+        self.inbound.drop_stalled(at);
+        let quiet_since = self.inbound.quiet_since(at).map(|since| since.max(self.request_end));
+        let gap = quiet_since.map(|since| at.saturating_duration_since(since));
         let baud = termios::tcgetattr(&self.port)?.output_speed();
         let heard = Heard { at, gap, baud, frame: Vec::new() };
         Ok(Request { heard, end: at, earliest_end: self.seen_silent })
@@ -298,7 +273,7 @@ impl<S: FnMut(&[u8]) -> Vec<Burst>> Wire<S> {
 
     fn answer(&mut self, request: Request) {
         let (mut start, heard) = (request.complete_at(), request.heard);
-        self.quiet_since = self.quiet_since.max(request.earliest_end);
+        self.request_end = self.request_end.max(request.earliest_end);
         if self.options.record {
             let mut log = self.log.lock().unwrap_or_else(PoisonError::into_inner);
             if log.len() == MAX_HEARD {
@@ -309,49 +284,28 @@ impl<S: FnMut(&[u8]) -> Vec<Burst>> Wire<S> {
         if heard.gap.is_none() {
             return;
         }
+        let (baud, spacing) = (heard.baud, wire_time(heard.baud, 1).mul_f64(self.options.spacing));
         for Burst { silence, bytes } in (self.slaves)(&heard.frame) {
             start += silence;
-            let length = wire_time(heard.baud, bytes.len());
-            self.send(Sending { start, baud: heard.baud, bytes, delivered: 0, is_echo: false });
-            start += length;
+            let sending = Sending { start, baud, spacing, bytes, delivered: 0, is_echo: false };
+            start = sending.end();
+            self.inbound.push(sending);
         }
     }
 
-    fn send(&mut self, sending: Sending) {
-        if !sending.bytes.is_empty() && self.sending.len() < MAX_SENDING {
-            self.sending.push(sending);
-        }
-    }
-
-    /// Hands over every piece that is due, oldest first, so overlapping bursts garble each other.
+    /// Hands over every lump that is due, oldest first, so overlapping bursts garble each other.
     fn deliver(&mut self) {
         loop {
             // Taken before the write: afterwards the gateway may run first.
             let now = Instant::now();
-            let pieces = self.sending.iter().map(|sending| sending.next_piece(self.usb_clock()));
-            let next = pieces.enumerate().min_by_key(|&(_, (_, due))| due);
-            let Some((index, (end, due))) = next.filter(|&(_, (_, due))| due <= now) else {
-                return;
-            };
+            let Some(due) = self.inbound.due().filter(|&due| due <= now) else { return };
             // A request that was sent during a stall came before these bytes.
             let unread = || rustix::io::ioctl_fionread(&self.master).is_ok_and(|count| count > 0);
             if now >= due + STALL && self.request.is_none() && unread() {
                 return;
             }
-            let sending = &mut self.sending[index];
             // A port that nobody reads overruns, and loses the bytes.
-            let _ = rustix::io::write(&self.master, &sending.bytes[sending.delivered..end]);
-            sending.delivered = end;
-            if !sending.is_echo {
-                self.quiet_since = self.quiet_since.max(now);
-            }
-            if end == sending.bytes.len() {
-                self.sending.remove(index);
-            }
+            let _ = rustix::io::write(&self.master, &self.inbound.take(now));
         }
-    }
-
-    fn usb_clock(&self) -> Option<Instant> {
-        self.options.usb.then_some(self.plugged)
     }
 }

@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 use rustix::fs::{FlockOperation, Mode, OFlags};
 use rustix::termios::{self, OptionalActions};
 
+use super::line::receiver::Receiver;
 use super::line::{Burst, Heard, Line, Options, t35, wire_time};
 
-const RECORD: Options = Options { baud: 9600, echo: false, usb: false, record: true };
+const RECORD: Options =
+    Options { baud: 9600, echo: false, receiver: None, spacing: 0.0, record: true };
 
 fn open(line: &Line) -> File {
     let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
@@ -72,7 +74,9 @@ fn a_request_sent_into_a_reply_collides_and_reaches_no_slave() {
 
 #[test]
 fn an_echo_comes_before_the_reply_and_usb_delivers_in_lumps() {
-    let line = Line::plug(Options { echo: true, usb: true, ..RECORD }, sevens(60)).unwrap();
+    let line =
+        Line::plug(Options { echo: true, receiver: Some(Receiver::FTDI), ..RECORD }, sevens(60))
+            .unwrap();
     let mut port = open(&line);
     port.write_all(&[1, 2, 3]).unwrap();
     let (mut received, mut reads, mut buffer) = (Vec::<u8>::new(), 0, [0; 64]);
@@ -83,6 +87,31 @@ fn an_echo_comes_before_the_reply_and_usb_delivers_in_lumps() {
     }
     assert_eq!(received, [&[1, 2, 3][..], &[7; 60]].concat());
     assert!(reads <= 8, "{reads} reads");
+}
+
+#[test]
+fn a_fifo_holds_spaced_bytes_back_and_its_delay_counts_as_idle_time() {
+    let options = Options { receiver: Some(Receiver::PL011), spacing: 1.5, ..RECORD };
+    let line = Line::plug(options, sevens(21)).unwrap();
+    let (mut port, start) = (open(&line), Instant::now());
+    ask(&mut port, &[1; 8], 1);
+    assert!(start.elapsed() >= wire_time(9600, 8 + 16 + 22) + t35(9600));
+    port.read_exact(&mut [0; 20]).unwrap();
+    assert!(start.elapsed() >= wire_time(9600, 8 + 21 + 30 + 3) + t35(9600));
+    port.write_all(&[2]).unwrap();
+    assert!(heard(&line, 2)[1].gap.unwrap() >= wire_time(9600, 3));
+}
+
+#[test]
+fn a_request_collides_with_a_reply_that_the_receiver_still_holds() {
+    let receiver = Some(Receiver::Fifo { level: 4000, idle_bits: 32 });
+    let line = Line::plug(Options { receiver, baud: 1200, ..RECORD }, sevens(4000)).unwrap();
+    let mut port = open(&line);
+    port.write_all(&[1]).unwrap();
+    heard(&line, 1);
+    port.write_all(&[2]).unwrap();
+    assert_eq!(heard(&line, 2)[1].gap, None);
+    assert_eq!(rustix::io::ioctl_fionread(&port), Ok(0));
 }
 
 #[test]

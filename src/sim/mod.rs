@@ -7,6 +7,8 @@ pub mod pollers;
 
 #[cfg(test)]
 mod line_tests;
+#[cfg(test)]
+mod receiver_tests;
 
 use std::io;
 use std::time::{Duration, Instant};
