@@ -5,6 +5,7 @@ use std::time::Duration;
 use crate::clients::{self, Client, Run};
 use crate::gateway::{Gateway, Settings, Subject};
 use crate::line::Line;
+use crate::line::receiver::Receiver;
 use crate::slaves::{self, Usage};
 use crate::{Result, bare};
 
@@ -30,11 +31,41 @@ pub struct Scenario {
     pub run: fn(&Subject, Duration) -> Result<Figures>,
 }
 
-pub static SCENARIOS: [Scenario; 11] = [
+pub static SCENARIOS: [Scenario; 17] = [
     Scenario {
         name: "slow-line",
         title: "9600 baud, 1 client",
         run: |subject, length| saturate(subject, length, 9600, 1),
+    },
+    Scenario {
+        name: "behind-pl011-16",
+        title: "9600 baud behind a PL011",
+        run: |subject, length| behind(subject, length, Receiver::PL011),
+    },
+    Scenario {
+        name: "behind-pl011-8",
+        title: "9600 baud behind a PL011 with 8-byte lumps",
+        run: |subject, length| behind(subject, length, Receiver::PL011_8),
+    },
+    Scenario {
+        name: "behind-sc16is752",
+        title: "9600 baud behind an SC16IS752",
+        run: |subject, length| behind(subject, length, Receiver::SC16IS752),
+    },
+    Scenario {
+        name: "behind-ch340",
+        title: "9600 baud behind a CH340",
+        run: |subject, length| behind(subject, length, Receiver::CH340),
+    },
+    Scenario {
+        name: "behind-ftdi-16ms",
+        title: "9600 baud behind an FTDI at 16 ms",
+        run: |subject, length| behind(subject, length, Receiver::FTDI),
+    },
+    Scenario {
+        name: "behind-ftdi-1ms",
+        title: "9600 baud behind an FTDI at 1 ms",
+        run: |subject, length| behind(subject, length, Receiver::FTDI_LOW_LATENCY),
     },
     Scenario {
         name: "fast-line",
@@ -93,6 +124,14 @@ fn saturate(subject: &Subject, length: Duration, baud: u32, count: u16) -> Resul
     let usage = Usage::of(&lines[0], baud, &run.window)?;
     let cpu = 1e6 * run.cost.cpu.as_secs_f64() / usage.transactions as f64;
     Ok([line_figures(&usage), vec![(CPU, cpu), (MEMORY, gateway.peak_megabytes()?)]].concat())
+}
+
+/// The limit stays that of the wire, so the receiver's delay counts against the gateway.
+fn behind(subject: &Subject, length: Duration, receiver: Receiver) -> Result<Figures> {
+    let lines = [slaves::plug_behind(Some(receiver), 9600, ALL_ALIVE)?];
+    let gateway = Gateway::start(subject, &lines, Settings::at(9600))?;
+    let run = clients::run(&gateway, &Client::roaming(1, 100), WARM_UP, length)?;
+    Ok(line_figures(&Usage::of(&lines[0], 9600, &run.window)?))
 }
 
 fn same_read(subject: &Subject, length: Duration) -> Result<Figures> {

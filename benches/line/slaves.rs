@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use crc::{CRC_16_MODBUS, Crc};
 
 use crate::Result;
+use crate::line::receiver::Receiver;
 use crate::line::{Burst, Line, Options, t35, wire_time};
 
 static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
@@ -22,7 +23,11 @@ pub fn registers(address: u8, first: u16, count: u16) -> impl Iterator<Item = u1
 
 /// A line on which addresses 1 to `alive` answer function 3.
 pub fn plug(baud: u32, alive: u8) -> Result<Line> {
-    let options = Options { baud, record: true, ..Options::default() };
+    plug_behind(None, baud, alive)
+}
+
+pub fn plug_behind(receiver: Option<Receiver>, baud: u32, alive: u8) -> Result<Line> {
+    let options = Options { baud, receiver, record: true, ..Options::default() };
     Ok(Line::plug(options, move |request| {
         let reply = reply(request).filter(|reply| (1..=alive).contains(&reply[0]));
         Vec::from_iter(reply.map(|bytes| Burst { silence: Duration::ZERO, bytes }))
