@@ -15,6 +15,8 @@ pub struct Driver<T> {
     trouble: Option<port::Error>,
     reopen_at: Instant,
     alarm: Alarm,
+    /// The last one that was logged, so that reopening the port does not repeat it.
+    priority_warning: Option<String>,
 }
 
 impl<T> Driver<T> {
@@ -22,7 +24,14 @@ impl<T> Driver<T> {
     pub fn new(config: config::Bus) -> Self {
         let now = Instant::now();
         let (engine, alarm) = (Engine::new(config, now), Alarm::for_this_thread());
-        let mut driver = Self { engine, port: None, trouble: None, reopen_at: now, alarm };
+        let mut driver = Self {
+            engine,
+            port: None,
+            trouble: None,
+            reopen_at: now,
+            alarm,
+            priority_warning: None,
+        };
         driver.open();
         driver
     }
@@ -31,13 +40,13 @@ impl<T> Driver<T> {
         self.trouble.as_ref()
     }
 
-    /// Does all that is due, and says when more will be.
-    pub fn turn(&mut self) -> Option<Instant> {
+    /// Does all that is due, and says when more will be. `alive` is as for [`Port::send`].
+    pub fn turn(&mut self, alive: &dyn Fn()) -> Option<Instant> {
         loop {
             if self.port.is_none() && self.reopen_at <= Instant::now() {
                 self.open();
             }
-            match self.step() {
+            match self.step(alive) {
                 Ok(Action::Wait(until)) => {
                     self.count_uart_errors();
                     let port = self.port.as_ref().map_or(Some(self.reopen_at), Port::deadline);
@@ -58,13 +67,11 @@ impl<T> Driver<T> {
         self.alarm.wait(bell, self.port.as_ref(), until);
     }
 
-    fn step(&mut self) -> Result<Action, port::Error> {
+    fn step(&mut self, alive: &dyn Fn()) -> Result<Action, port::Error> {
         let Some(port) = &mut self.port else {
             return Ok(self.engine.poll(Instant::now()));
         };
-        if let Some(end) = port.follow_up(Instant::now())? {
-            self.engine.sending_until(end);
-        }
+        port.follow_up(Instant::now())?;
         // Silence is known only up to a time before the read, and bytes only at one after it.
         // Either way round, a delay of this thread makes a gap longer and never shorter.
         let mut now = Instant::now();
@@ -78,7 +85,7 @@ impl<T> Driver<T> {
         }
         let action = self.engine.poll(now);
         match action {
-            Action::Transmit(ref frame) => self.engine.sending_until(port.send(frame)?),
+            Action::Transmit(ref frame) => self.engine.sending_until(port.send(frame, alive)?),
             Action::Switch(speed) => match port.set_speed(speed) {
                 Err(error @ port::Error { cause: Cause::Speed { .. }, .. }) => {
                     self.engine.speed_refused(port.speed());
@@ -102,6 +109,10 @@ impl<T> Driver<T> {
                 };
                 let shared = sharers.iter().map(|holder| BusEvent::Shared(holder.to_string()));
                 self.engine.events.extend([BusEvent::Up].into_iter().chain(shared));
+                let logged = std::mem::replace(&mut self.priority_warning, port.priority_warning());
+                if let (None, Some(warning)) = (logged, &self.priority_warning) {
+                    tracing::warn!(bus = %self.engine.config().name, "{warning}");
+                }
                 (self.port, self.trouble) = (Some(port), None);
                 self.engine.port_opened(Instant::now());
             }

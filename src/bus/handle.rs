@@ -161,8 +161,9 @@ fn run(config: config::Bus, shared: &Shared, telemetry: &Telemetry) {
                 Message::Stop => engine.stop(now),
             }
         }
-        let until = driver.turn();
-        shared.turned.store(true, Relaxed);
+        let alive = || shared.turned.store(true, Relaxed);
+        let until = driver.turn(&alive);
+        alive();
 
         let engine = &mut driver.engine;
         if std::mem::replace(&mut waiting, engine.waiting()) != waiting {

@@ -47,7 +47,7 @@ impl Master {
         };
         self.driver.engine.submit(job, received);
         loop {
-            let until = self.driver.turn();
+            let until = self.driver.turn(&|| ());
             self.overheard.extend(self.driver.engine.events.drain(..).filter_map(
                 |event| match event {
                     BusEvent::Late { address, .. } => Some(address),

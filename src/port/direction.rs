@@ -2,13 +2,15 @@
 
 use std::os::fd::BorrowedFd;
 
+use gpiocdev::Request;
 use gpiocdev::line::Value;
-use gpiocdev::{Chip, Request};
 use rustix::io::Errno;
+use rustix::termios::tcdrain;
 
-use super::Cause;
+use super::switched::Transmitter;
 use super::sys::{self, Rs485};
-use crate::config::{self, Direction, Gpio, GpioLine, Polarity};
+use super::{Cause, gpio, write_all};
+use crate::config::{self, Direction, Polarity};
 
 // The flags of `serial_rs485`.
 const ENABLED: u32 = 1;
@@ -28,8 +30,33 @@ impl Switch {
             Self::Rts(polarity) => {
                 Ok(sys::set_rts(fd, sending == (*polarity == Polarity::Normal))?)
             }
-            Self::Gpio(line) => line.set_lone_value(Value::from(sending)).map_err(gpio_failure),
+            Self::Gpio(line) => line.set_lone_value(Value::from(sending)).map_err(gpio::failure),
         }
+    }
+}
+
+/// A port with its switch.
+pub struct Switched<'a> {
+    pub fd: BorrowedFd<'a>,
+    pub switch: &'a Switch,
+}
+
+impl Transmitter for Switched<'_> {
+    type Error = Cause;
+    const STUCK: Cause = Cause::Stuck;
+
+    fn drive(&mut self, on: bool) -> Result<(), Cause> {
+        self.switch.drive(self.fd, on)
+    }
+
+    fn write(&mut self, frame: &[u8]) -> Result<(), Cause> {
+        write_all(self.fd, frame)
+    }
+
+    fn is_empty(&mut self) -> Result<bool, Cause> {
+        // `tcdrain` sleeps in whole timer ticks of up to 10 ms, so it is only the fallback.
+        Ok(sys::unsent(self.fd)? == 0
+            && sys::transmitter_empty(self.fd).or_else(|_| tcdrain(self.fd).map(|()| true))?)
     }
 }
 
@@ -68,7 +95,9 @@ pub fn set_up(fd: BorrowedFd<'_>, config: &config::Port) -> Result<Option<Switch
             sys::set_rts(fd, config.polarity == Polarity::Inverted).map_err(unable)?;
             Ok(Some(Switch::Rts(config.polarity)))
         }
-        (Direction::Gpio, Some(gpio)) => Ok(Some(Switch::Gpio(claim(gpio, config.polarity)?))),
+        (Direction::Gpio, Some(line)) => {
+            Ok(Some(Switch::Gpio(gpio::claim(line, config.polarity)?)))
+        }
         _ => Ok(None),
     }
 }
@@ -80,29 +109,4 @@ fn kernel_mode(config: &config::Port, kept: u32) -> Rs485 {
         before: config.delay_before_send.as_millis() as u32,
         after: config.delay_after_send.as_millis() as u32,
     }
-}
-
-fn claim(gpio: &Gpio, polarity: Polarity) -> Result<Request, Cause> {
-    let (chip, offset) = match (&gpio.chip, &gpio.line) {
-        (Some(chip), GpioLine::Offset(offset)) => Some((chip.clone(), *offset)),
-        (Some(chip), GpioLine::Name(name)) => {
-            let info = Chip::from_path(chip).map_err(gpio_failure)?.find_line_info(name);
-            info.map(|info| (chip.clone(), info.offset))
-        }
-        (None, GpioLine::Name(name)) => {
-            gpiocdev::find_named_line(name).map(|line| (line.chip, line.info.offset))
-        }
-        (None, GpioLine::Offset(_)) => None,
-    }
-    .ok_or_else(|| gpio_failure("no chip that this user may open has a line of that name"))?;
-    let mut builder = Request::builder();
-    builder.on_chip(chip).with_consumer("rtugate").with_line(offset).as_output(Value::Inactive);
-    if polarity == Polarity::Inverted {
-        builder.as_active_low();
-    }
-    builder.request().map_err(gpio_failure)
-}
-
-fn gpio_failure(error: impl ToString) -> Cause {
-    Cause::Gpio(error.to_string())
 }

@@ -2,9 +2,14 @@
 
 mod direction;
 mod error;
+mod gpio;
 mod holders;
+mod realtime;
 mod settings;
+mod switched;
 mod sys;
+#[cfg(test)]
+mod tests;
 mod wait;
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -13,37 +18,30 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{OFlags, fcntl_setfl};
 use rustix::io::Errno;
-use rustix::termios::{QueueSelector, ioctl_tiocnxcl, tcdrain, tcflush};
+use rustix::termios::{QueueSelector, ioctl_tiocnxcl, tcflush};
 
 use crate::config::{self, Direction};
 use crate::protocol::timing::Speed;
-use direction::Switch;
+use direction::{Switch, Switched};
 pub use error::{Cause, Error};
+pub use gpio::{find_line, line_names};
 pub use holders::{Holder, holders};
+use realtime::Realtime;
+use switched::{DRAIN_LIMIT, Timing};
 pub use sys::Counters;
 pub use wait::{Alarm, Bell};
 
-/// A frame that is still in the driver this long after its computed end is not going to leave.
-const DRAIN_LIMIT: Duration = Duration::from_millis(100);
-/// The shortest sleep between two looks at a transmitter that is not empty yet.
-const SHORTEST_LOOK: Duration = Duration::from_micros(20);
-
-/// An open port, held exclusively. Nothing but a configured direction delay blocks for long.
+/// An open port, held exclusively. Only [`Self::send`] can block for long.
 pub struct Port {
     fd: OwnedFd,
     config: config::Port,
     speed: Speed,
     switch: Option<Switch>,
-    sending: Option<Sending>,
+    /// Why there is no real-time priority for the switch.
+    priority_refused: Option<Errno>,
+    /// When to check that the last frame has left.
+    check_at: Option<Instant>,
     counted: Counters,
-}
-
-/// A frame that is not yet known to have left.
-#[derive(Clone, Copy)]
-struct Sending {
-    /// Computed, since ptys and USB adapters report "drained" too early.
-    ends: Instant,
-    look_at: Instant,
 }
 
 impl Port {
@@ -69,10 +67,12 @@ impl Port {
             config: config.clone(),
             speed: config.speed,
             switch: None,
-            sending: None,
+            priority_refused: None,
+            check_at: None,
         };
         // Opening asserts RTS, which may have enabled the line driver: this comes first.
         port.switch = direction::set_up(port.fd.as_fd(), config).map_err(fail)?;
+        port.priority_refused = port.switch.as_ref().and_then(|_| Realtime::enter().err());
         port.set_speed(config.speed)?;
         fcntl_setfl(&port.fd, OFlags::NONBLOCK)
             .and_then(|()| tcflush(&port.fd, QueueSelector::IOFlush))
@@ -101,73 +101,66 @@ impl Port {
         applied.map_err(|cause| self.fail(cause))
     }
 
-    /// Starts to send `frame`, and returns when its last bit will have left and any delays
-    /// that the kernel makes will be over.
-    pub fn send(&mut self, frame: &[u8]) -> Result<Instant, Error> {
-        self.start_sending(frame).map_err(|cause| self.fail(cause))
+    /// What to tell the operator, if this port needs real-time priority and may not have it.
+    pub fn priority_warning(&self) -> Option<String> {
+        self.priority_refused.map(|errno| {
+            format!(
+                "real-time priority is refused: {errno}. A busy machine can release the line \
+                 driver of {} late, and lose a quick slave's reply. `rtugate doctor` has the cure",
+                self.config.device.display()
+            )
+        })
     }
 
-    fn start_sending(&mut self, frame: &[u8]) -> Result<Instant, Cause> {
+    /// Sends `frame`, and returns when its last bit and any direction delays are or will be over.
+    /// With `rts` or `gpio` this blocks until then, and calls `alive`, which must not block, meanwhile.
+    pub fn send(&mut self, frame: &[u8], alive: &dyn Fn()) -> Result<Instant, Error> {
+        let timing = Timing {
+            before: self.config.delay_before_send,
+            wire: self.speed.wire_time(frame.len()),
+            after: self.config.delay_after_send,
+            realtime: self.priority_refused.is_none(),
+        };
+        let sent = match &self.switch {
+            Some(switch) => {
+                switched::send(&mut Switched { fd: self.fd.as_fd(), switch }, frame, timing, alive)
+            }
+            None => self.hand_over(frame, timing.before + timing.wire + timing.after),
+        };
+        sent.map_err(|cause| self.fail(cause))
+    }
+
+    /// Leaves the frame, which `lasts` so long, to the kernel or the adapter.
+    fn hand_over(&mut self, frame: &[u8], mut lasts: Duration) -> Result<Instant, Cause> {
+        let fd = self.fd.as_fd();
         // Behind stuck bytes, this frame could leave at any time, long after its deadline.
-        if self.sending.take().is_some() && sys::unsent(self.fd.as_fd())? > 0 {
+        if self.check_at.take().is_some() && sys::unsent(fd)? > 0 {
             return Err(Cause::Stuck);
         }
-        if let Some(switch) = &self.switch {
-            switch.drive(self.fd.as_fd(), true)?;
-            std::thread::sleep(self.config.delay_before_send);
-        }
-        match rustix::io::retry_on_intr(|| rustix::io::write(&self.fd, frame)) {
-            Ok(written) if written == frame.len() => {}
-            Ok(_) | Err(Errno::AGAIN) => return Err(Cause::Stuck),
-            Err(errno) => return Err(errno.into()),
-        }
-        let mut ends = Instant::now() + self.speed.wire_time(frame.len());
+        let start = Instant::now();
+        write_all(fd, frame)?;
         if self.config.direction == Direction::Kernel {
-            ends += self.config.delay_before_send + self.config.delay_after_send;
+            let has_left = || sys::unsent(fd) == Ok(0) && sys::transmitter_empty(fd) == Ok(true);
+            lasts = still_to_go(lasts, start.elapsed(), has_left);
         }
-        let look_at = if self.switch.is_some() { ends } else { ends + DRAIN_LIMIT };
-        self.sending = Some(Sending { ends, look_at });
+        // Computed, since ptys and USB adapters report "drained" too early.
+        let ends = Instant::now() + lasts;
+        self.check_at = Some(ends + DRAIN_LIMIT);
         Ok(ends)
     }
 
     /// When [`Self::follow_up`] is due.
     pub fn deadline(&self) -> Option<Instant> {
-        self.sending.map(|sending| sending.look_at)
+        self.check_at
     }
 
-    /// Checks that the frame has left, and releases the line driver. If the frame is late,
-    /// returns the time until which the line is to count as taken.
-    pub fn follow_up(&mut self, now: Instant) -> Result<Option<Instant>, Error> {
-        match self.sending.take_if(|sending| sending.look_at <= now) {
-            Some(sending) => self.look(sending, now).map_err(|cause| self.fail(cause)),
-            None => Ok(None),
+    /// Checks that the last frame has left.
+    pub fn follow_up(&mut self, now: Instant) -> Result<(), Error> {
+        match self.check_at.take_if(|due| *due <= now).map(|_| sys::unsent(self.fd.as_fd())) {
+            None | Some(Ok(0)) => Ok(()),
+            Some(Ok(_)) => Err(self.fail(Cause::Stuck)),
+            Some(Err(errno)) => Err(self.fail(errno.into())),
         }
-    }
-
-    fn look(
-        &mut self,
-        Sending { ends, .. }: Sending,
-        now: Instant,
-    ) -> Result<Option<Instant>, Cause> {
-        let fd = self.fd.as_fd();
-        let queued = sys::unsent(fd)? > 0;
-        let Some(switch) = &self.switch else {
-            return if queued { Err(Cause::Stuck) } else { Ok(None) };
-        };
-        // `tcdrain` sleeps in whole timer ticks of up to 10 ms, so it is only the fallback.
-        let empty =
-            !queued && sys::transmitter_empty(fd).or_else(|_| tcdrain(fd).map(|()| true))?;
-        if empty {
-            std::thread::sleep(self.config.delay_after_send);
-            switch.drive(fd, false)?;
-            return Ok(Some(Instant::now()));
-        }
-        if now > ends + DRAIN_LIMIT {
-            return Err(Cause::Stuck);
-        }
-        let look_at = now + SHORTEST_LOOK.max(self.speed.wire_time(1) / 4);
-        self.sending = Some(Sending { ends, look_at });
-        Ok(Some(look_at))
     }
 
     /// The bytes that have arrived, which may be none.
@@ -191,6 +184,22 @@ impl Port {
     }
 }
 
+fn write_all(fd: BorrowedFd<'_>, frame: &[u8]) -> Result<(), Cause> {
+    match rustix::io::retry_on_intr(|| rustix::io::write(fd, frame)) {
+        Ok(written) if written == frame.len() => Ok(()),
+        Ok(_) | Err(Errno::AGAIN) => Err(Cause::Stuck),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+/// What is left of a frame that `lasts` so long, after a `write` that `took` so long. In RS-485 mode,
+/// the PL011's driver of many kernels waits in `write` until a frame that fits its FIFO has left.
+/// The time alone does not prove that, since the thread may have been held up before the call.
+fn still_to_go(lasts: Duration, took: Duration, has_left: impl FnOnce() -> bool) -> Duration {
+    // The UART's real rate may be a little above the one that `lasts` is computed from.
+    if took >= lasts - lasts / 10 && has_left() { Duration::ZERO } else { lasts }
+}
+
 impl AsFd for Port {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.fd.as_fd()
@@ -208,26 +217,5 @@ impl Drop for Port {
         }
         // On a pty the lock would outlast this descriptor.
         let _ = ioctl_tiocnxcl(&self.fd);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::sim::line::{Line, Options};
-
-    #[test]
-    fn the_kernels_direction_delays_count_towards_a_frames_end() {
-        let line = Line::plug(Options::default(), |_| Vec::new()).unwrap();
-        let mut config = crate::testing::config("").buses[0].port.clone();
-        config.device = line.path().to_owned();
-        let mut port = Port::open(&config).unwrap();
-        // A pty has no RS-485 mode to be opened in.
-        port.config.direction = Direction::Kernel;
-        port.config.delay_before_send = Duration::from_millis(100);
-        port.config.delay_after_send = Duration::from_millis(50);
-        let start = Instant::now();
-        let ends = port.send(&[0; 8]).unwrap();
-        assert!(ends >= start + port.speed().wire_time(8) + Duration::from_millis(150));
     }
 }

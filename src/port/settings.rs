@@ -7,7 +7,7 @@ use rustix::termios::{
     tcgetattr, tcsetattr,
 };
 
-use super::Cause;
+use super::{Cause, sys};
 use crate::config::{self, Direction, Polarity};
 use crate::protocol::timing::{Mode, Parity, Speed};
 
@@ -17,8 +17,11 @@ const PTY: std::ops::RangeInclusive<u32> = 136..=143;
 pub fn apply(fd: BorrowedFd<'_>, wanted: Speed, config: &config::Port) -> Result<(), Cause> {
     let mut termios = tcgetattr(fd)?;
     termios.make_raw();
-    // A character with a bad parity or stop bit becomes 00, and the frame keeps its length.
-    termios.input_modes = Input::INPCK;
+    // With INPCK, a character with a bad parity or stop bit becomes 00. ftdi_sio and pl2303 mark
+    // a whole USB packet for one such character, so noise just before a reply would wipe the
+    // reply out. Without parity there is nothing to gain for that: the checksum judges the bytes.
+    termios.input_modes = Input::empty();
+    termios.input_modes.set(Input::INPCK, wanted.mode.parity != Parity::None);
     // With this, a read of 0 bytes can only mean that the device has gone.
     termios.special_codes[SpecialCodeIndex::VMIN] = 1;
     termios.special_codes[SpecialCodeIndex::VTIME] = 0;
@@ -38,7 +41,8 @@ pub fn apply(fd: BorrowedFd<'_>, wanted: Speed, config: &config::Port) -> Result
         Ok(()) | Err(rustix::io::Errno::INVAL) => {}
         Err(errno) => return Err(errno.into()),
     }
-    check(wanted, speed_of(&tcgetattr(fd)?), is_pty(fd))
+    check(wanted, speed_of(&tcgetattr(fd)?), is_pty(fd))?;
+    sys::sc16is7xx_baud_base(fd).map_or(Ok(()), |base| check_divisor(wanted, base))
 }
 
 pub fn is_pty(fd: BorrowedFd<'_>) -> bool {
@@ -59,7 +63,7 @@ fn speed_of(termios: &Termios) -> Speed {
     Speed { baud: termios.output_speed(), mode }
 }
 
-/// Drivers report the rate that their divisor gives. The serial guide lets a receiver be 2% off.
+/// Some drivers report the rate that their divisor gives. The serial guide lets a receiver be 2% off.
 fn check(wanted: Speed, found: Speed, is_pty: bool) -> Result<(), Cause> {
     let near = wanted.baud.abs_diff(found.baud) <= wanted.baud / 50;
     if near && (is_pty || wanted.mode == found.mode) {
@@ -69,12 +73,34 @@ fn check(wanted: Speed, found: Speed, is_pty: bool) -> Result<(), Cause> {
     }
 }
 
+/// sc16is7xx rounds its divisor down, and reports the rate that was asked for. Only a rate that
+/// cannot work is refused: at 4% off, the stop bit is sampled at its very edge.
+fn check_divisor(wanted: Speed, baud_base: u32) -> Result<(), Cause> {
+    let baud = baud_base / (baud_base / wanted.baud).max(1);
+    if wanted.baud.abs_diff(baud) <= wanted.baud / 25 {
+        Ok(())
+    } else {
+        Err(Cause::Speed { wanted, found: Speed { baud, ..wanted } })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn speed(baud: u32, mode: &str) -> Speed {
         Speed { baud, mode: mode.parse().unwrap() }
+    }
+
+    #[test]
+    fn an_sc16is7xx_is_judged_by_the_rate_that_its_crystal_gives() {
+        let base = 14_745_600 / 16;
+        let (wanted, found) = (speed(256_000, "8N1"), speed(307_200, "8N1"));
+        assert_eq!(check_divisor(wanted, base), Err(Cause::Speed { wanted, found }));
+        assert!(check_divisor(speed(1_000_000, "8N1"), base).is_err());
+        for baud in [50, 1200, 9600, 14_400, 115_200, 128_000, 921_600] {
+            assert_eq!(check_divisor(speed(baud, "8N1"), base), Ok(()));
+        }
     }
 
     #[test]

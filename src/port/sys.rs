@@ -27,7 +27,28 @@ unsafe fn ioctl<const WORDS: usize>(
     let result: c_int = unsafe { libc::ioctl(fd.as_raw_fd(), request, data.as_mut_ptr()) };
     match result {
         0.. => Ok(data),
-        _ => Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO)),
+        _ => Err(last_error()),
+    }
+}
+
+fn last_error() -> Errno {
+    Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO)
+}
+
+/// The calling thread's scheduling policy. musl has only a stub for this call and the next.
+pub fn policy() -> Result<c_int> {
+    // SAFETY: the call takes no pointer.
+    match unsafe { libc::syscall(libc::SYS_sched_getscheduler, 0) } {
+        policy @ 0.. => Ok(policy as c_int),
+        _ => Err(last_error()),
+    }
+}
+
+pub fn set_policy(policy: c_int, priority: c_int) -> Result<()> {
+    // SAFETY: the kernel's `sched_param` is one int, which it reads during the call.
+    match unsafe { libc::syscall(libc::SYS_sched_setscheduler, 0, policy, &raw const priority) } {
+        0.. => Ok(()),
+        _ => Err(last_error()),
     }
 }
 
@@ -69,14 +90,25 @@ pub fn set_rs485(fd: BorrowedFd<'_>, Rs485 { flags, before, after }: Rs485) -> R
     unsafe { ioctl(fd, libc::TIOCSRS485, [flags, before, after, 0, 0, 0, 0, 0]) }.map(drop)
 }
 
+fn serial_struct(fd: BorrowedFd<'_>) -> Result<[u32; 18]> {
+    // SAFETY: `serial_struct` has 18 words at most, with 64-bit pointers.
+    unsafe { ioctl(fd, libc::TIOCGSERIAL, [0; 18]) }
+}
+
+/// The rate that a divisor of 1 gives, if the port is an SC16IS7xx.
+pub fn sc16is7xx_baud_base(fd: BorrowedFd<'_>) -> Option<u32> {
+    const PORT_SC16IS7XX: u32 = 108;
+    let [kind, _, _, _, _, _, _, baud_base, ..] = serial_struct(fd).ok()?;
+    (kind == PORT_SC16IS7XX).then_some(baud_base)
+}
+
 /// Makes a USB adapter hand over bytes after 1 ms instead of 16.
 pub fn ask_low_latency(fd: BorrowedFd<'_>) -> Result<()> {
     const FLAGS: usize = 4;
     const ASYNC_LOW_LATENCY: u32 = 1 << 13;
-    // SAFETY: `serial_struct` has 18 words at most, with 64-bit pointers.
-    let mut serial = unsafe { ioctl(fd, libc::TIOCGSERIAL, [0; 18]) }?;
+    let mut serial = serial_struct(fd)?;
     serial[FLAGS] |= ASYNC_LOW_LATENCY;
-    // SAFETY: as above; all else goes back as the kernel wrote it.
+    // SAFETY: this reads one `serial_struct`, and all else goes back as the kernel wrote it.
     unsafe { ioctl(fd, libc::TIOCSSERIAL, serial) }.map(drop)
 }
 
