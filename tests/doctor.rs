@@ -10,6 +10,7 @@ use rustix::fs::{major, minor};
 use tempfile::TempDir;
 
 const BY_ID: &str = "/dev/serial/by-id/usb-FTDI_FT232R_A1-if00-port0";
+const UNIT: &str = include_str!("../systemd/rtugate.service");
 
 struct System(TempDir);
 
@@ -242,7 +243,60 @@ fn root_is_told_what_the_service_may_not_open() {
     pi().doctor(gpio).problems(1).says("no GPIO chip");
     pi().port("gpiochip0").doctor(gpio).problems(0);
     let closed = pi().port("gpiochip0").mode("/dev/gpiochip0", 0o600);
-    closed.doctor(gpio).problems(1).says("KERNEL==\"gpiochip0\", GROUP=\"gpio\"");
+    closed.doctor(gpio).problems(1).says("KERNEL==\"gpiochip*\", GROUP=\"gpio\"");
+}
+
+#[test]
+fn the_service_may_open_a_port_of_plugdev_and_a_rule_for_usb_outlasts_renumbering() {
+    let with = |group| System::new("").usb().service().group(group, "").doctor("");
+    with("plugdev").problems(0).says("the service may open /dev/ttyUSB0");
+    with("uucp").problems(1).says("KERNEL==\"ttyUSB*\", GROUP=\"dialout\"");
+    assert!(UNIT.contains("\nSupplementaryGroups=dialout plugdev gpio\n"));
+}
+
+#[test]
+fn a_gpio_line_must_exist_under_its_old_or_new_name() {
+    let names = "/sys/bus/gpio/devices/gpiochip0/of_node/gpio-line-names";
+    let pi = System::pi4("ttyAMA0").port("gpiochip0");
+    let line = |pi: &System, line| pi.doctor(&format!("--direction gpio --set gpio_line={line}"));
+    line(&pi, "GPIO4").problems(0).says("cannot read the GPIO chips");
+    let pi = pi.file(names, "ID_SDA\0ID_SCL\0SDA1\0SCL1\0GPIO_GCLK\0GPIO5\0");
+    line(&pi, "GPIO4").problems(0).says("\"GPIO4\" is line 4 of /dev/gpiochip0");
+    line(&pi, "GPIO99").problems(1).says("\"GPIO99\" does not exist").says("gpioinfo");
+    line(&pi, "5 --set gpio_chip=gpiochip0").problems(0);
+    line(&pi, "6 --set gpio_chip=gpiochip0").problems(1).says("6 does not exist");
+}
+
+#[test]
+fn a_bus_that_switches_its_own_driver_is_told_if_it_may_not_have_real_time_priority() {
+    let (may, may_not) = ("may use real-time", "may not use real-time");
+    let rts = |system: System| system.doctor("--direction rts --listen 0.0.0.0:1502").problems(0);
+    let service = |unit| System::pi4("ttyAMA0").file("/lib/systemd/system/rtugate.service", unit);
+    let edit = "/etc/systemd/system/rtugate.service.d/override.conf";
+    rts(service(UNIT)).says(may);
+    rts(service(UNIT).file(edit, "[Service]\nRestrictRealtime=yes")).says(may_not);
+    rts(service("RestrictRealtime=yes")).says(may_not).says("LimitRTPRIO=1");
+    rts(service("RestrictRealtime=yes").file(edit, "LimitRTPRIO=1\nRestrictRealtime=no")).says(may);
+    service("").doctor("").omits("real-time");
+
+    let limit = |most| format!("Max nice priority  0  0\nMax realtime priority  {most}  {most}\n");
+    let anna =
+        |most| System::pi4("ttyAMA0").seen_by_anna(true).file("/proc/self/limits", &limit(most));
+    rts(anna(0)).says(may_not).says("prlimit --rtprio=1");
+    rts(anna(1)).says(may);
+    rts(System::pi4("ttyAMA0")).says(may);
+    let running = anna(1).process(5_000_321, "rtugate", &["/dev/ttyAMA0"]);
+    rts(running.file("/proc/5000321/limits", &limit(0))).says("(pid 5000321) may not use");
+}
+
+#[test]
+fn a_pl011_that_the_kernel_switches_has_no_echo() {
+    let (pi, both) = (System::pi4("ttyAMA0"), "--direction kernel --set echo=true");
+    pi.doctor(both).problems(1).says("echo = false");
+    pi.doctor("--direction kernel").problems(0);
+    pi.doctor("--direction rts --set echo=true").problems(0);
+    let listening = pi.file("/sys/class/tty/ttyAMA0/device/of_node/rs485-rx-during-tx", "");
+    listening.doctor(both).problems(0);
 }
 
 #[test]

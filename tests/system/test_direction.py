@@ -43,6 +43,8 @@ class Direction(unittest.TestCase):
         tree, cls.trace = image.folder / "board.dtb", image.folder / "trace"
         host(*board, "-M", f"dumpdtb={tree}")
         names = [f"GPIO{line}" for line in range(8)]
+        # As older kernels do.
+        names[PIN] = "GPIO_GCLK"
         host("fdtput", "-t", "s", tree, "/pl061@9030000", "gpio-line-names", *names)
         board += [
             "-dtb",
@@ -155,6 +157,9 @@ class Direction(unittest.TestCase):
         self.check_enclosed(f"{GPIO} {INVERTED}", "gpio", sending=False)
 
     def test_a_gpio_line_is_found_by_its_name(self) -> None:
+        self.check_enclosed("direction=gpio gpio_line=GPIO_GCLK", "gpio", sending=True)
+
+    def test_a_gpio_line_is_found_by_the_name_that_newer_kernels_use(self) -> None:
         self.check_enclosed(f"direction=gpio gpio_line=GPIO{PIN}", "gpio", sending=True)
 
     def test_sigterm_in_the_middle_of_a_frame_leaves_the_driver_released(self) -> None:

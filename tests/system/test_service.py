@@ -228,6 +228,35 @@ class Service(unittest.TestCase):
         self.vm.wait_for("ok", HEALTH)
         self.vm.check_read(1, 2)
 
+    def test_an_rts_bus_has_real_time_priority_only_while_it_sends(self) -> None:
+        # At this rate a request keeps the driver on for 1.6 s.
+        self.start(BUS + 'direction = "rts"\nbaud = 50\n')
+        threads = f"ps -L -o cls=,comm= -p {self.show('MainPID')}"
+        self.assertNotIn("FF", self.vm.run(threads))
+        self.vm.run("rtugate read holding 0 >/dev/null 2>&1 &")
+        self.assertRegex(self.vm.wait_for("FF", threads), r"FF +bus main")
+        self.vm.wait_for("none", f"{threads} | grep FF || echo none")
+        report = self.vm.attempt("rtugate doctor")[1]
+        self.assertIn("the service may use real-time priority", report)
+
+    def test_without_real_time_priority_it_warns_and_works(self) -> None:
+        folder = "/etc/systemd/system/rtugate.service.d"
+        self.vm.run(f"mkdir {folder}")
+        self.addCleanup(self.vm.run, f"rm -r {folder} && systemctl daemon-reload")
+        self.vm.write(f"{folder}/override.conf", "[Service]\nLimitRTPRIO=0\n")
+        self.vm.run("systemctl daemon-reload")
+        self.start(BUS + 'direction = "rts"\n')
+        self.await_log("warning", "real-time priority is refused")
+        self.vm.check_read(1, 4)
+        report = self.vm.attempt("rtugate doctor")[1]
+        self.assertIn("the service may not use real-time priority", report)
+
+    def test_it_may_open_a_port_of_the_group_plugdev(self) -> None:
+        self.vm.run("chgrp plugdev /dev/ttyS1")
+        self.addCleanup(self.vm.run, "chgrp dialout /dev/ttyS1")
+        self.start()
+        self.vm.check_read(1, 5)
+
     def test_a_uart_that_silently_keeps_its_old_rate_is_found_out(self) -> None:
         self.restart(BUS + "baud = 250000\n")
         self.await_log("err", "cannot do 250000 8N1: its driver set")

@@ -2,7 +2,9 @@
 //!
 //! [`system`] and [`sockets`] gather facts from `/dev`, `/proc` and `/sys`, and never open a port,
 //! so a running gateway is not disturbed. [`serial`], [`pi`] and [`network`] judge the facts.
+//! [`direction`] does both for direction control.
 
+mod direction;
 mod network;
 mod pi;
 mod serial;
@@ -89,10 +91,9 @@ pub fn run(args: Args) -> Result<(), Failure> {
         let slaves = config.slaves.iter().filter(|slave| slave.bus == bus.name);
         let modes: Vec<Mode> =
             slaves.map(|slave| slave.profile.speed.mode).chain([bus.port.speed.mode]).collect();
-        findings.extend(serial::judge(&system, bus, &modes, tree.device(&bus.port.device)));
-        if let Some(gpio) = &bus.port.gpio {
-            findings.extend(serial::judge_gpio(&system, &tree.gpio_chips(gpio.chip.as_deref())));
-        }
+        let device = tree.device(&bus.port.device);
+        findings.extend(serial::judge(&system, bus, &modes, device.as_ref()));
+        findings.extend(direction::judge(&tree, &system, bus, device.as_ref()));
     }
     let listeners = config.listeners.iter().map(|listener| {
         (format!("[listener.{}]", listener.name), listener.address, listener.protocol)

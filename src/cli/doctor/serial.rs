@@ -9,7 +9,9 @@ use crate::port::Holder;
 use crate::protocol::timing::Mode;
 
 /// The groups that `systemd/rtugate.service` gives the gateway.
-const SERVICE_GROUPS: [&str; 3] = ["rtugate", "dialout", "gpio"];
+const SERVICE_GROUPS: [&str; 4] = ["rtugate", "dialout", "plugdev", "gpio"];
+/// Devices that are numbered in the order in which they appear.
+const RENUMBERED: [&str; 4] = ["ttyUSB", "ttyACM", "ttySC", "gpiochip"];
 const RULES: &str = "/etc/udev/rules.d/99-rtugate.rules";
 
 /// The port to examine when nothing names one.
@@ -21,7 +23,7 @@ pub fn likeliest(system: &System) -> String {
 }
 
 /// `modes` are all that the bus's slaves use.
-pub fn judge(system: &System, bus: &Bus, modes: &[Mode], device: Option<Device>) -> Vec<Finding> {
+pub fn judge(system: &System, bus: &Bus, modes: &[Mode], device: Option<&Device>) -> Vec<Finding> {
     let path = &bus.port.device;
     let shown = path.display();
     let Some(device) = device else {
@@ -42,9 +44,9 @@ pub fn judge(system: &System, bus: &Bus, modes: &[Mode], device: Option<Device>)
     if !has_getty {
         findings.extend(access(system, &device.node, "dialout"));
     }
-    findings.extend(login(system, &device, has_getty));
-    findings.extend(holders(system, &device));
-    findings.extend(latency(&device));
+    findings.extend(login(system, device, has_getty));
+    findings.extend(holders(system, device));
+    findings.extend(latency(device));
     if let Some(stable) = port.and_then(by_id).filter(|_| *path == device.node.path) {
         findings.push(
             Finding::note(format!("{shown} can get another number when it is plugged in again"))
@@ -52,18 +54,6 @@ pub fn judge(system: &System, bus: &Bus, modes: &[Mode], device: Option<Device>)
         );
     }
     findings
-}
-
-/// `chips` are those that may have the direction line.
-pub fn judge_gpio(system: &System, chips: &[Node]) -> Vec<Finding> {
-    match chips.first() {
-        Some(chip) => access(system, chip, "gpio"),
-        None => vec![
-            Finding::problem("direction = \"gpio\" finds no GPIO chip")
-                .advise("Set `gpio_chip` to one that this lists:")
-                .command("ls /dev/gpiochip*"),
-        ],
-    }
 }
 
 fn by_id(port: &SerialPort) -> Option<&String> {
@@ -81,7 +71,7 @@ fn list_ports(system: &System, finding: Finding) -> Finding {
 }
 
 /// Judges for the service, if it is installed, and for the user. `group` should own the file.
-fn access(system: &System, node: &Node, group: &str) -> Vec<Finding> {
+pub fn access(system: &System, node: &Node, group: &str) -> Vec<Finding> {
     let (shown, user) = (node.path.display(), &system.user.name);
     let why = format!("its group is {} and its mode {:o}", node.group, node.mode);
     let group_may = node.mode & 0o060 == 0o060;
@@ -119,7 +109,9 @@ fn give_to_group(finding: Finding, path: &Path, group: &str) -> Finding {
     if path.starts_with("/dev/pts") {
         return finding.advise("The program that makes this pty sets its group and mode.");
     }
-    let name = path.file_name().unwrap_or_default().display();
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let family = RENUMBERED.iter().find(|family| name.starts_with(*family));
+    let name = family.map_or(name, |family| format!("{family}*").into());
     let rule = format!("KERNEL==\"{name}\", GROUP=\"{group}\", MODE=\"0660\"");
     let finding = finding.advise(format!("Give it to the group {group}:"));
     add_rule(finding.command(format!("sudo groupadd -f -r {group}")), &rule)

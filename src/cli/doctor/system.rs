@@ -9,6 +9,8 @@ use rustix::fs::{Access, major, minor};
 use crate::port::{self, Holder};
 
 const PORT_FAMILIES: [&str; 5] = ["ttyAMA", "ttyS", "ttySC", "ttyUSB", "ttyACM"];
+/// Each has a `systemd/system`, and an earlier one overrides a later one.
+const UNIT_ROOTS: [&str; 4] = ["/etc", "/usr/local/lib", "/usr/lib", "/lib"];
 const CAP_NET_BIND_SERVICE: u64 = 1 << 10;
 
 /// A file system whose root may be a folder.
@@ -102,7 +104,7 @@ impl Tree {
         names
     }
 
-    fn has(&self, path: &str) -> bool {
+    pub fn has(&self, path: &str) -> bool {
         self.path(path).symlink_metadata().is_ok()
     }
 
@@ -125,12 +127,24 @@ impl Tree {
             board,
             boot: if old_layout { "/boot" } else { "/boot/firmware" },
             raspi_config: self.has("/usr/bin/raspi-config"),
-            service_installed: ["/etc", "/lib", "/usr/lib", "/usr/local/lib"]
-                .iter()
-                .any(|folder| self.has(&format!("{folder}/systemd/system/rtugate.service"))),
+            service_installed: self.unit_file().is_some(),
             user: self.user(),
             ports: self.ports(),
         }
+    }
+
+    fn unit_file(&self) -> Option<String> {
+        let files = UNIT_ROOTS.map(|root| format!("{root}/systemd/system/rtugate.service"));
+        files.into_iter().find(|file| self.has(file))
+    }
+
+    /// The text of the service's unit, and then of the administrator's overrides.
+    pub fn unit(&self) -> String {
+        let folder = "/etc/systemd/system/rtugate.service.d";
+        let overrides = self.list(folder).into_iter().filter(|name| name.ends_with(".conf"));
+        let files =
+            self.unit_file().into_iter().chain(overrides.map(|it| format!("{folder}/{it}")));
+        files.map(|file| self.read(&file) + "\n").collect()
     }
 
     fn user(&self) -> User {
@@ -284,7 +298,7 @@ impl Tree {
     }
 }
 
-/// The words after `key` in a process's `status` file.
-fn field<'a>(status: &'a str, key: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+/// The words after `key` in a process's `status` or `limits` file.
+pub fn field<'a>(status: &'a str, key: &str) -> impl Iterator<Item = &'a str> + use<'a> {
     status.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default().split_whitespace()
 }

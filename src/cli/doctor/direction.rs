@@ -1,0 +1,116 @@
+//! What direction control needs: its GPIO line, real-time priority, and a receiver that suits `echo`.
+
+use std::path::Path;
+
+use super::system::{Device, Node, System, Tree, field};
+use super::{Finding, OWN_NAME, serial};
+use crate::config::{Bus, Direction, Gpio, GpioLine};
+use crate::port;
+
+const CAP_SYS_NICE: u64 = 1 << 23;
+
+pub fn judge(tree: &Tree, system: &System, bus: &Bus, device: Option<&Device>) -> Vec<Finding> {
+    let mut findings = bus.port.gpio.as_ref().map_or_else(Vec::new, |at| gpio(tree, system, at));
+    findings.extend(match bus.port.direction {
+        Direction::Rts | Direction::Gpio => Some(priority(tree, system, device)),
+        Direction::Kernel if bus.echo => device.and_then(|device| echo(tree, &device.name)),
+        Direction::Kernel | Direction::Auto => None,
+    });
+    findings
+}
+
+fn gpio(tree: &Tree, system: &System, gpio: &Gpio) -> Vec<Finding> {
+    let nodes = tree.gpio_chips(gpio.chip.as_deref());
+    let Some(first) = nodes.first() else {
+        return vec![
+            Finding::problem("direction = \"gpio\" finds no GPIO chip")
+                .advise("Set `gpio_chip` to one that this lists:")
+                .command("ls /dev/gpiochip*"),
+        ];
+    };
+    let chips: Vec<(&Node, Vec<String>)> =
+        nodes.iter().filter_map(|node| Some((node, line_names(tree, &node.path)?))).collect();
+    let (line, found) = match &gpio.line {
+        GpioLine::Name(name) => (format!("\"{name}\""), port::find_line(&chips, name)),
+        GpioLine::Offset(offset) => {
+            let chip = chips.iter().find(|(_, names)| (*offset as usize) < names.len());
+            (offset.to_string(), chip.map(|(chip, _)| (chip, *offset)))
+        }
+    };
+    let mut findings = serial::access(system, found.map_or(first, |(chip, _)| chip), "gpio");
+    findings.push(match found {
+        Some((chip, offset)) => {
+            Finding::ok(format!("gpio_line = {line} is line {offset} of {}", chip.path.display()))
+        }
+        None if chips.len() < nodes.len() => {
+            Finding::note(format!("cannot read the GPIO chips to look for gpio_line = {line}"))
+                .command("sudo rtugate doctor")
+        }
+        None => Finding::problem(format!("gpio_line = {line} does not exist"))
+            .advise("Set `gpio_line`, and `gpio_chip` if you give one, to what this lists:")
+            .command("gpioinfo"),
+    });
+    findings
+}
+
+/// From the chip, or from the device tree, which a user who may not open the chip can read too.
+fn line_names(tree: &Tree, chip: &Path) -> Option<Vec<String>> {
+    port::line_names(&tree.path(chip)).ok().or_else(|| {
+        let name = chip.file_name()?.display();
+        let names = tree.read(&format!("/sys/bus/gpio/devices/{name}/of_node/gpio-line-names"));
+        (!names.is_empty()).then(|| names.split_terminator('\0').map(str::to_owned).collect())
+    })
+}
+
+/// Judges for the service if it is installed, else for a running gateway, else for this user.
+fn priority(tree: &Tree, system: &System, device: Option<&Device>) -> Finding {
+    let gateway = device.and_then(|device| device.holders.iter().find(|it| it.name == OWN_NAME));
+    let (who, permitted) = match gateway {
+        _ if system.service_installed => ("the service".to_owned(), service_may(tree)),
+        Some(it) => (format!("rtugate (pid {})", it.pid), process_may(tree, &it.pid.to_string())),
+        None => (format!("user {}", system.user.name), process_may(tree, "self")),
+    };
+    if permitted {
+        return Finding::ok(format!("{who} may use real-time priority"));
+    }
+    let finding = Finding::note(format!("{who} may not use real-time priority"))
+        .advise("A busy machine can then release the line driver late, and lose a quick reply.");
+    if system.service_installed {
+        return finding
+            .advise("Add these under [Service] with `sudo systemctl edit rtugate`, then restart:")
+            .command("LimitRTPRIO=1")
+            .command("RestrictRealtime=no")
+            .command("SystemCallFilter=sched_setscheduler");
+    }
+    finding
+        .advise("Give Docker `--ulimit rtprio=1`, or run this in the shell that starts rtugate:")
+        .command("sudo prlimit --rtprio=1 --pid $$")
+}
+
+fn process_may(tree: &Tree, pid: &str) -> bool {
+    let [limits, status] = ["limits", "status"].map(|it| tree.read(&format!("/proc/{pid}/{it}")));
+    let capabilities = field(&status, "CapEff:").find_map(|set| u64::from_str_radix(set, 16).ok());
+    field(&limits, "Max realtime priority").next().is_some_and(|soft| soft != "0")
+        || capabilities.is_some_and(|set| set & CAP_SYS_NICE != 0)
+}
+
+fn service_may(tree: &Tree) -> bool {
+    let unit = tree.unit();
+    let last = |key| unit.lines().rev().find_map(|line| line.trim().strip_prefix(key));
+    last("LimitRTPRIO=").is_some_and(|limit| !matches!(limit.split(':').next(), Some("" | "0")))
+        && !matches!(last("RestrictRealtime="), Some("yes" | "true" | "on" | "1"))
+}
+
+/// In RS-485 mode, a PL011 turns its receiver off while it sends, unless the device tree says not to.
+fn echo(tree: &Tree, name: &str) -> Option<Finding> {
+    // Newer kernels put two devices of their own between a tty and its UART.
+    let listens = ["device", "device/../.."]
+        .iter()
+        .any(|uart| tree.has(&format!("/sys/class/tty/{name}/{uart}/of_node/rs485-rx-during-tx")));
+    (name.starts_with("ttyAMA") && !listens).then(|| {
+        Finding::problem(format!(
+            "with direction = \"kernel\", {name} never hears its own requests"
+        ))
+        .advise("Write echo = false.")
+    })
+}
