@@ -1,12 +1,12 @@
 //! How late `direction = "rts"` and `"gpio"` release the line driver on a busy machine.
 //! It runs the gateway's own sending code on a simulated UART. `docs/raspberry-pi.md` has the result.
 
-#[path = "../src/port/realtime.rs"]
+#[path = "../src/link/serial/realtime.rs"]
 mod realtime;
-#[path = "../src/port/switched.rs"]
+#[path = "../src/link/serial/switched.rs"]
 mod switched;
 #[allow(dead_code, reason = "only the calls for scheduling are used")]
-#[path = "../src/port/sys.rs"]
+#[path = "../src/link/serial/sys.rs"]
 mod sys;
 
 use std::num::NonZero;

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use crate::bus::{Action, Engine, Job};
 use crate::config::{self, Config, Priority};
+use crate::exchange::{Client, Outcome};
 use crate::protocol::{ascii, mbap, reply, request, rtu};
 use crate::route::Router;
-use crate::telemetry::{Client, Outcome};
 
 fn site(keys: &str) -> Config {
     config::parse_bytes(format!("[bus.main]\ndevice = \"x\"\n{keys}").as_bytes())

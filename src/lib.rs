@@ -5,13 +5,16 @@
 mod bus;
 mod cli;
 mod config;
+mod exchange;
 mod http;
+mod link;
 mod listener;
-mod port;
 mod protocol;
 mod route;
 mod service;
 mod sim;
+mod status;
+mod sync;
 mod telemetry;
 
 #[cfg(fuzzing)]

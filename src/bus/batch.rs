@@ -7,8 +7,8 @@ use bytes::Bytes;
 
 use super::queues::{Entry, Queues};
 use super::{ClientId, Job};
+use crate::exchange::Source;
 use crate::protocol::{BROADCAST, reply, request, word};
-use crate::telemetry::Source;
 
 pub struct Batch<T> {
     /// What goes on the line.

@@ -5,16 +5,17 @@ use std::time::{Duration, Instant};
 
 use super::engine::{Action, Engine};
 use crate::config;
-use crate::port::{self, Alarm, Bell, Cause, Port};
-use crate::telemetry::{BusEvent, Fault};
+use crate::exchange::{BusEvent, Fault};
+use crate::link::serial::{self, Cause, Port};
+use crate::link::{Timer, Waker};
 
 pub struct Driver<T> {
     pub engine: Engine<T>,
     port: Option<Port>,
     /// Why the port is closed, and when to try it again.
-    trouble: Option<port::Error>,
+    trouble: Option<serial::Error>,
     reopen_at: Instant,
-    alarm: Alarm,
+    timer: Timer,
     /// The last one that was logged, so that reopening the port does not repeat it.
     priority_warning: Option<String>,
 }
@@ -23,20 +24,20 @@ impl<T> Driver<T> {
     /// Tries to open the port, and goes on trying in [`Self::turn`].
     pub fn new(config: config::Bus) -> Self {
         let now = Instant::now();
-        let (engine, alarm) = (Engine::new(config, now), Alarm::for_this_thread());
+        let (engine, timer) = (Engine::new(config, now), Timer::for_this_thread());
         let mut driver = Self {
             engine,
             port: None,
             trouble: None,
             reopen_at: now,
-            alarm,
+            timer,
             priority_warning: None,
         };
         driver.open();
         driver
     }
 
-    pub fn trouble(&self) -> Option<&port::Error> {
+    pub fn trouble(&self) -> Option<&serial::Error> {
         self.trouble.as_ref()
     }
 
@@ -62,12 +63,12 @@ impl<T> Driver<T> {
         }
     }
 
-    /// Sleeps until `until`, bytes on the port, or the bell.
-    pub fn wait(&mut self, bell: &Bell, until: Option<Instant>) {
-        self.alarm.wait(bell, self.port.as_ref(), until);
+    /// Sleeps until `until`, bytes on the port, or the waker.
+    pub fn wait(&mut self, waker: &Waker, until: Option<Instant>) {
+        self.timer.wait(waker, self.port.as_ref(), until);
     }
 
-    fn step(&mut self, alive: &dyn Fn()) -> Result<Action, port::Error> {
+    fn step(&mut self, alive: &dyn Fn()) -> Result<Action, serial::Error> {
         let Some(port) = &mut self.port else {
             return Ok(self.engine.poll(Instant::now()));
         };
@@ -87,7 +88,7 @@ impl<T> Driver<T> {
         match action {
             Action::Transmit(ref frame) => self.engine.sending_until(port.send(frame, alive)?),
             Action::Switch(speed) => match port.set_speed(speed) {
-                Err(error @ port::Error { cause: Cause::Speed { .. }, .. }) => {
+                Err(error @ serial::Error { cause: Cause::Speed { .. }, .. }) => {
                     self.engine.speed_refused(port.speed());
                     self.engine.events.push(BusEvent::SpeedRefused(error.to_string()));
                 }
@@ -105,7 +106,7 @@ impl<T> Driver<T> {
                 let sharers = if port.is_pty() {
                     Vec::new()
                 } else {
-                    port::holders(Path::new("/"), &config.device)
+                    serial::holders(Path::new("/"), &config.device)
                 };
                 let shared = sharers.iter().map(|holder| BusEvent::Shared(holder.to_string()));
                 self.engine.events.extend([BusEvent::Up].into_iter().chain(shared));
@@ -120,7 +121,7 @@ impl<T> Driver<T> {
         }
     }
 
-    fn lose(&mut self, error: port::Error) {
+    fn lose(&mut self, error: serial::Error) {
         self.port = None;
         let now = Instant::now();
         self.reopen_at = now

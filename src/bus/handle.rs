@@ -11,8 +11,10 @@ use tokio::sync::mpsc;
 use super::driver::Driver;
 use super::{ClientId, Job};
 use crate::config;
-use crate::port::Bell;
-use crate::telemetry::{BusEvent, Client, Event, Exchange, Telemetry, lock};
+use crate::exchange::{BusEvent, Client, Event, Exchange};
+use crate::link::Waker;
+use crate::sync::lock;
+use crate::telemetry::Telemetry;
 
 /// The longest that a new bus waits for stopped ones to close their ports.
 const HANDOVER: Duration = Duration::from_secs(3);
@@ -45,7 +47,7 @@ enum Message {
 struct Shared {
     /// Bounded by the clients' outstanding requests. `None` once the thread takes no more.
     inbox: Mutex<Option<Vec<Message>>>,
-    bell: Bell,
+    waker: Waker,
     turned: AtomicBool,
     /// Whether the thread has given up its port for good, and the news of that.
     closed: (Mutex<bool>, Condvar),
@@ -81,8 +83,8 @@ impl Handle {
         stopped: Vec<Self>,
     ) -> io::Result<Self> {
         let inbox = Mutex::new(Some(Vec::new()));
-        let (bell, closed) = (Bell::new()?, Default::default());
-        let handle = Self(Arc::new(Shared { inbox, bell, turned: true.into(), closed }));
+        let (waker, closed) = (Waker::new()?, Default::default());
+        let handle = Self(Arc::new(Shared { inbox, waker, turned: true.into(), closed }));
         let shared = handle.0.clone();
         std::thread::Builder::new().name(format!("bus {}", config.name)).spawn(move || {
             let _running = running;
@@ -121,7 +123,7 @@ impl Handle {
     /// Whether the thread has gone round its loop since the last call, which wakes it for that.
     pub fn has_turned(&self) -> bool {
         let turned = self.0.turned.swap(false, Relaxed);
-        self.0.bell.ring();
+        self.0.waker.wake();
         turned
     }
 
@@ -135,7 +137,7 @@ impl Handle {
             inbox.len()
         });
         if waiting == Some(1) {
-            self.0.bell.ring();
+            self.0.waker.wake();
         }
         waiting.is_some()
     }
@@ -187,7 +189,7 @@ fn run(config: config::Bus, shared: &Shared, telemetry: &Telemetry) {
             return;
         }
         if !driver.engine.has_stopped(Instant::now()) {
-            driver.wait(&shared.bell, until);
+            driver.wait(&shared.waker, until);
         }
     }
 }

@@ -9,23 +9,27 @@ use bytes::Bytes;
 use super::driver::Driver;
 use super::{Answer, Job};
 use crate::config::{self, Priority, Profile};
-use crate::port::{self, Bell, Cause};
-use crate::telemetry::{BusEvent, Fault};
+use crate::exchange::{BusEvent, Fault};
+use crate::link::Waker;
+use crate::link::serial::{self, Cause};
 
 pub struct Master {
     driver: Driver<()>,
-    bell: Bell,
+    waker: Waker,
     overheard: BTreeSet<u8>,
 }
 
 impl Master {
-    pub fn open(config: &config::Bus) -> Result<Self, port::Error> {
-        let bell = Bell::new().map_err(|error| port::Error {
+    pub fn open(config: &config::Bus) -> Result<Self, serial::Error> {
+        let waker = Waker::new().map_err(|error| serial::Error {
             device: config.port.device.clone(),
             cause: Cause::Other(error.to_string()),
         })?;
         let driver = Driver::new(config.clone());
-        driver.trouble().cloned().map_or(Ok(Self { driver, bell, overheard: BTreeSet::new() }), Err)
+        driver
+            .trouble()
+            .cloned()
+            .map_or(Ok(Self { driver, waker, overheard: BTreeSet::new() }), Err)
     }
 
     /// The addresses of the intact frames that were dropped since the last call: late, or unasked.
@@ -58,7 +62,7 @@ impl Master {
             if let Some((_, answer)) = self.driver.engine.answers.pop() {
                 return answer;
             }
-            self.driver.wait(&self.bell, until);
+            self.driver.wait(&self.waker, until);
         }
     }
 }

@@ -23,7 +23,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use crate::config::{Priority, Profile};
-pub use crate::telemetry::Answer;
+pub use crate::exchange::Answer;
 #[cfg(any(test, fuzzing))]
 pub use engine::{Action, Engine};
 pub use handle::{Handle, Reply, Ticket};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::settings::Settings;
 use super::{Failure, print, reachable};
 use crate::config::Bus;
-use crate::port;
+use crate::link::serial;
 
 /// For connecting, and again for the answer.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -52,7 +52,7 @@ fn get(address: SocketAddr) -> io::Result<String> {
 
 /// What /healthz would say, seen from outside. Connecting to a listener could evict a client.
 fn look(bus: &Bus) -> Result<(), String> {
-    let holders = port::holders(Path::new("/"), &bus.port.device);
+    let holders = serial::holders(Path::new("/"), &bus.port.device);
     if holders.iter().any(|holder| holder.name == env!("CARGO_PKG_NAME")) {
         return Ok(());
     }

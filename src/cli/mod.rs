@@ -1,6 +1,7 @@
 //! The command line, one file a command.
 
 mod check;
+mod client;
 mod completions;
 mod demo;
 mod doctor;
@@ -12,7 +13,6 @@ mod read;
 mod run;
 mod scan;
 mod settings;
-mod target;
 mod write;
 
 use std::fmt::Display;

@@ -1,9 +1,9 @@
 //! `rtugate read`
 
-use super::target::report::{self, Place, Stop, Values};
-use super::target::request::{Request, Table};
-use super::target::values::{self, Format};
-use super::{Failure, target};
+use super::client::report::{self, Place, Stop, Values};
+use super::client::request::{Request, Table};
+use super::client::values::{self, Format};
+use super::{Failure, client};
 use crate::protocol::request::max_read;
 use crate::protocol::{unpack_bits, word};
 
@@ -27,7 +27,7 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: target::Args,
+    target: client::Args,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {

@@ -1,9 +1,9 @@
 //! `rtugate write`
 
-use super::target::report::{self, Place, Stop, Values};
-use super::target::request::{Request, Table};
-use super::target::values::{self, Format};
-use super::{Failure, target, tell};
+use super::client::report::{self, Place, Stop, Values};
+use super::client::request::{Request, Table};
+use super::client::values::{self, Format};
+use super::{Failure, client, tell};
 use crate::protocol::word;
 
 /// What one request can carry (the protocol, sections 6.11 and 6.12).
@@ -42,7 +42,7 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: target::Args,
+    target: client::Args,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {

@@ -13,7 +13,7 @@ use futures_util::stream;
 
 use super::server::Peer;
 use crate::telemetry::Telemetry;
-use crate::telemetry::tap::{Denied, Filter, MOST_WATCHERS, Record};
+use crate::telemetry::monitor::{Denied, Filter, MOST_WATCHERS, Record};
 
 /// Each costs the line's thread a comparison for each event.
 const MOST_TERMS: usize = 64;

@@ -16,7 +16,7 @@ use super::session::Session;
 use super::tls::{Identity, Tls};
 use super::{Listener, stream};
 use crate::config::Protocol;
-use crate::telemetry::Rejection;
+use crate::exchange::Rejection;
 
 const MOST_HANDSHAKES: usize = 32;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);

@@ -19,8 +19,9 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use crate::exchange::{Departure, Event, Rejection};
 use crate::route::Router;
-use crate::telemetry::{Departure, Event, Rejection, Telemetry};
+use crate::telemetry::Telemetry;
 use crate::{bus, config};
 pub use accept::serve as serve_tcp;
 use seats::Seats;

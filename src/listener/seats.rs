@@ -9,7 +9,7 @@ use rustls::pki_types::CertificateDer;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use crate::telemetry::{Client, Departure};
+use crate::exchange::{Client, Departure};
 
 /// What the listener knows of a client, and its way to reach the client's task.
 pub struct Seat {

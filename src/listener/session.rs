@@ -17,9 +17,9 @@ use super::seats::Seat;
 use super::tls::Identity;
 use crate::bus::{self, Answer, Job, Ticket};
 use crate::config::Protocol;
+use crate::exchange::{Client, Departure, Event, Exchange, Outcome, Refusal, Rejection};
 use crate::protocol::exception;
 use crate::route::{self, Route};
-use crate::telemetry::{Client, Departure, Event, Exchange, Outcome, Refusal, Rejection};
 
 /// A client with this many requests unanswered is not read.
 pub const MOST_OUTSTANDING: usize = 16;

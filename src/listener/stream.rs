@@ -10,7 +10,7 @@ use tokio_rustls::server::TlsStream;
 
 use super::codec::{Codec, Decoded};
 use super::session::Session;
-use crate::telemetry::{Departure, Rejection};
+use crate::exchange::{Departure, Rejection};
 
 /// How long a frame may stay half sent.
 const FRAME_LIMIT: Duration = Duration::from_secs(10);

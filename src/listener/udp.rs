@@ -15,8 +15,8 @@ use super::codec::{Codec, Decoded};
 use super::session::{MOST_OUTSTANDING, Message, Session};
 use super::stream::sleep_until_some;
 use super::tls::Identity;
+use crate::exchange::{Departure, Rejection};
 use crate::protocol::mbap;
-use crate::telemetry::{Departure, Rejection};
 
 /// UDP has no close, so a peer is forgotten after this, unless `idle_timeout` says otherwise.
 const IDLE_LIMIT: Duration = Duration::from_secs(10);

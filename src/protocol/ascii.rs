@@ -1,6 +1,6 @@
 //! ASCII frames: a colon, hex digits, an LRC and CR LF (the serial guide, section 2.5.2).
 
-use super::scan::{Context, Damage, Found};
+use super::framer::{Context, Damage, Found};
 
 pub const MAX_FRAME: usize = 513;
 
@@ -27,7 +27,7 @@ pub fn decode(frame: &[u8]) -> Option<(u8, Vec<u8>)> {
     }
 }
 
-/// The counterpart of [`super::scan::next`] for an ASCII line.
+/// The counterpart of [`super::framer::next`] for an ASCII line.
 pub fn next(bytes: &[u8], ended: bool, context: &Context<'_>) -> Option<(Found, usize)> {
     if *bytes.first()? != b':' {
         let noise = bytes.iter().take_while(|&&byte| byte != b':').count();

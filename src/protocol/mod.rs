@@ -5,11 +5,11 @@
 
 pub mod ascii;
 pub mod exception;
+pub mod framer;
 pub mod mbap;
 pub mod reply;
 pub mod request;
 pub mod rtu;
-pub mod scan;
 pub mod timing;
 
 #[cfg(test)]

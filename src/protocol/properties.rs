@@ -3,7 +3,7 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::scan::{self, Context, Expected, Found};
+use super::framer::{self, Context, Expected, Found};
 use super::{MAX_PDU, ascii, mbap, reply, request, rtu};
 use crate::testing::seeded;
 
@@ -62,7 +62,7 @@ proptest! {
         let awaited = Expected { address, request, strict: true };
         let wanted = [Found::Frame { address, pdu: pdu.clone().into() }];
         for (scanner, frame) in [
-            (scan::next as Scanner, rtu::encode(address, &pdu)),
+            (framer::next as Scanner, rtu::encode(address, &pdu)),
             (ascii::next, ascii::encode(address, &pdu)),
         ] {
             let stream = [&before[..], &frame, &vec![0; after]].concat();
@@ -79,7 +79,7 @@ proptest! {
         let stream = rtu::encode(9, &pdu);
         let wanted = [Found::Frame { address: 9, pdu: pdu.into() }];
         for split in 0..=stream.len() {
-            prop_assert_eq!(&received(scan::next, &awaited, &stream, split), &wanted);
+            prop_assert_eq!(&received(framer::next, &awaited, &stream, split), &wanted);
         }
     }
 

@@ -8,9 +8,9 @@ mod tests;
 use std::sync::Arc;
 
 use crate::config::{Broadcast, Config, Listener, Profile, Protocol};
+use crate::exchange::{Client, Refusal};
 use crate::protocol::request::{self, Items};
 use crate::protocol::{BROADCAST, exception};
-use crate::telemetry::{Client, Refusal};
 
 #[derive(Clone, Debug)]
 pub struct Route {

@@ -1,8 +1,8 @@
 //! Named rules. They only grant: what none grants is denied.
 
 use crate::config::{Functions, Rule};
+use crate::exchange::Client;
 use crate::protocol::request::{self, Items, Span};
-use crate::telemetry::Client;
 
 pub struct Request<'a> {
     pub client: &'a Client,

@@ -9,7 +9,8 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::Error;
 use crate::config::{Config, Protocol};
-use crate::telemetry::{Event, Telemetry};
+use crate::exchange::Event;
+use crate::telemetry::Telemetry;
 
 const RETRY: Duration = Duration::from_millis(500);
 /// A peer that has vanished, or takes no data, is given up after a minute.

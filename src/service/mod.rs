@@ -20,9 +20,10 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
 use crate::config::{self, Config, Protocol};
+use crate::exchange::Event;
 use crate::listener::{self, Listener, Policy, Site, Tls};
 use crate::route::Router;
-use crate::telemetry::{Event, Telemetry, log};
+use crate::telemetry::{Telemetry, log};
 use bind::Claim;
 use buses::Buses;
 

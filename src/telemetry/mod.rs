@@ -1,30 +1,26 @@
 //! Turns events into metrics, logs, the status and the monitor's records.
 //! Recording one never waits for a reader.
 
-mod event;
+mod event_log;
 pub mod log;
 mod metrics;
-mod narrator;
-mod roster;
-mod status;
-pub mod tap;
+pub mod monitor;
 mod throttle;
 
 use std::net::IpAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Instant, SystemTime};
 
-pub use event::*;
+use crate::exchange::Event;
+use crate::status::{Report, Status};
+use event_log::EventLog;
 use metrics::Metrics;
-use narrator::Narrator;
-use status::{Report, Status};
-use tap::{Denied, Filter, Tap, Watch};
+use monitor::{Denied, Filter, Monitor, Watch};
 
 pub struct Telemetry {
     metrics: Metrics,
-    narrator: Narrator,
+    event_log: EventLog,
     status: Status,
-    tap: Tap,
+    monitor: Monitor,
     started: Instant,
 }
 
@@ -32,18 +28,18 @@ impl Telemetry {
     pub fn new() -> Result<Self, prometheus::Error> {
         Ok(Self {
             metrics: Metrics::new()?,
-            narrator: Narrator::default(),
+            event_log: EventLog::default(),
             status: Status::default(),
-            tap: Tap::default(),
+            monitor: Monitor::default(),
             started: Instant::now(),
         })
     }
 
     pub fn record(&self, event: Event<'_>) {
         self.metrics.record(event);
-        self.narrator.record(event);
+        self.event_log.record(event);
         self.status.record(event, self.started.elapsed());
-        self.tap.record(event);
+        self.monitor.record(event);
     }
 
     /// What the status page shows. It holds no frame contents.
@@ -53,7 +49,7 @@ impl Telemetry {
 
     /// Lets `peer` follow the traffic, if it may.
     pub fn watch(&self, peer: IpAddr, filter: Filter) -> Result<Watch, Denied> {
-        self.tap.watch(peer, filter)
+        self.monitor.watch(peer, filter)
     }
 
     /// All metrics, in Prometheus's text format.
@@ -65,9 +61,4 @@ impl Telemetry {
     pub fn buses_down(&self) -> Vec<String> {
         self.metrics.buses_down()
     }
-}
-
-/// Figures stay usable after another thread's panic, which ends the process anyway.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -7,8 +7,8 @@ use crate::bus::queues::Entry;
 use crate::bus::scheduler::Class;
 use crate::bus::{Answer, ClientId};
 use crate::config::Priority;
+use crate::exchange::{Outcome, Source};
 use crate::protocol::exception;
-use crate::telemetry::{Outcome, Source};
 
 /// A client that has just been served will soon ask again, and counts as waiting for this long.
 const LINGER: Duration = Duration::from_secs(1);

@@ -9,8 +9,8 @@ use crate::bus::line::Ending;
 use crate::bus::queues::Entry;
 use crate::bus::{Answer, ClientId, Job};
 use crate::config::Broadcast;
+use crate::exchange::{BusEvent, Outcome, Source};
 use crate::protocol::{BROADCAST, exception, reply, request};
-use crate::telemetry::{BusEvent, Outcome, Source};
 
 /// One client's bad range can spoil a merged read, so a refusal is not remembered for good.
 const MERGE_PAUSE: Duration = Duration::from_secs(600);

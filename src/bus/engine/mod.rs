@@ -16,9 +16,9 @@ use super::queues::{Entry, Queues};
 use super::scheduler::{Scheduler, Turn};
 use super::{Answer, ClientId, Job};
 use crate::config;
+use crate::exchange::{BusEvent, Fault, Outcome};
 use crate::protocol::timing::Speed;
 use crate::protocol::{BROADCAST, request};
-use crate::telemetry::{BusEvent, Fault, Outcome};
 
 /// A stopping bus keeps its port this long at most, so that whoever opens it next gets no late reply.
 const LONGEST_STOP: Duration = Duration::from_secs(1);

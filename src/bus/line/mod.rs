@@ -20,10 +20,10 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use crate::config::{self, Broadcast, Profile};
-use crate::protocol::scan::Expected;
+use crate::exchange::{BusEvent, Fault};
+use crate::protocol::framer::Expected;
 use crate::protocol::timing::Speed;
 use crate::protocol::{BROADCAST, Framing, ascii, request, rtu};
-use crate::telemetry::{BusEvent, Fault};
 use overdue::{Missed, Overdue};
 use padding::Padding;
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use crate::protocol::scan::Expected;
+use crate::protocol::framer::Expected;
 use crate::protocol::{BROADCAST, exception, request};
 
 /// When the wait for a reply ran out.

@@ -6,9 +6,9 @@ use bytes::Bytes;
 
 use super::overdue::Missed;
 use super::{Attempt, Ending, Line, SHORTEST_REPLY, fault};
-use crate::protocol::scan::{self, Context, Damage, Found, Owner};
+use crate::exchange::{BusEvent, Fault};
+use crate::protocol::framer::{self, Context, Damage, Found, Owner};
 use crate::protocol::{BROADCAST, Framing, ascii, exception, reply, request, rtu};
-use crate::telemetry::{BusEvent, Fault};
 
 impl Line {
     /// Decides what the received bytes are, as far as that can be told.
@@ -18,7 +18,7 @@ impl Line {
         events: &mut Vec<BusEvent>,
     ) -> Option<Ending> {
         let ended = self.frame_end()? <= now;
-        let next = if self.config.framing == Framing::Rtu { scan::next } else { ascii::next };
+        let next = if self.config.framing == Framing::Rtu { framer::next } else { ascii::next };
         let (mut bytes, mut used, mut ending) = (std::mem::take(&mut self.undecided), 0, None);
         while let Some((found, size)) = next(&bytes[used..], ended, &self.context()) {
             let (piece, began) = (&bytes[used..used + size], self.arrivals[used]);

@@ -3,8 +3,8 @@
 use super::ms;
 use super::script::{Bursts, Script, healthy, only_the_first};
 use super::slaves::{answer, flipped, good, read, write};
+use crate::exchange::{BusEvent, Outcome};
 use crate::protocol::{hex, rtu};
-use crate::telemetry::{BusEvent, Outcome};
 
 type Slaves = fn(u8, &[u8]) -> Bursts;
 

@@ -4,7 +4,7 @@ use super::ms;
 use super::script::{Poller, Script, healthy, only_the_first, poller};
 use super::sharing::{MINUTE, reads, shares, writes};
 use super::slaves::{read, write};
-use crate::telemetry::Outcome;
+use crate::exchange::Outcome;
 
 #[test]
 fn an_offline_slave_is_read_once_in_a_while_and_always_written() {

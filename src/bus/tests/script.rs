@@ -8,8 +8,8 @@ use super::slaves::{answer, good};
 use super::world::{Sent, World};
 use crate::bus::{Answer, ClientId};
 use crate::config::Priority;
+use crate::exchange::{BusEvent, Outcome};
 use crate::protocol::{ascii, rtu};
-use crate::telemetry::{BusEvent, Outcome};
 
 /// Bytes, each after so many milliseconds of silence. The first silence follows t3.5.
 pub type Bursts = Vec<(u64, Vec<u8>)>;

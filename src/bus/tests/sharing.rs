@@ -6,8 +6,8 @@ use super::ms;
 use super::script::{Poller, Script, healthy, poller};
 use super::slaves::{answer, good, read, write};
 use crate::config::Priority;
+use crate::exchange::{Outcome, Source};
 use crate::protocol::{request, rtu};
-use crate::telemetry::{Outcome, Source};
 
 pub const MINUTE: Duration = ms(60_000);
 

@@ -4,8 +4,8 @@ use super::ms;
 use super::script::{Script, healthy};
 use super::slaves::{answer, good, read, write};
 use crate::bus::Engine;
+use crate::exchange::Outcome;
 use crate::protocol::{ascii, hex};
-use crate::telemetry::Outcome;
 
 #[test]
 fn the_gap_is_exactly_three_and_a_half_characters() {

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::system::{Device, Node, System, Tree, field};
 use super::{Finding, OWN_NAME, serial};
 use crate::config::{Bus, Direction, Gpio, GpioLine};
-use crate::port;
+use crate::link;
 
 const CAP_SYS_NICE: u64 = 1 << 23;
 
@@ -31,7 +31,7 @@ fn gpio(tree: &Tree, system: &System, gpio: &Gpio) -> Vec<Finding> {
     let chips: Vec<(&Node, Vec<String>)> =
         nodes.iter().filter_map(|node| Some((node, line_names(tree, &node.path)?))).collect();
     let (line, found) = match &gpio.line {
-        GpioLine::Name(name) => (format!("\"{name}\""), port::find_line(&chips, name)),
+        GpioLine::Name(name) => (format!("\"{name}\""), link::serial::find_line(&chips, name)),
         GpioLine::Offset(offset) => {
             let chip = chips.iter().find(|(_, names)| (*offset as usize) < names.len());
             (offset.to_string(), chip.map(|(chip, _)| (chip, *offset)))
@@ -55,7 +55,7 @@ fn gpio(tree: &Tree, system: &System, gpio: &Gpio) -> Vec<Finding> {
 
 /// From the chip, or from the device tree, which a user who may not open the chip can read too.
 fn line_names(tree: &Tree, chip: &Path) -> Option<Vec<String>> {
-    port::line_names(&tree.path(chip)).ok().or_else(|| {
+    link::serial::line_names(&tree.path(chip)).ok().or_else(|| {
         let name = chip.file_name()?.display();
         let names = tree.read(&format!("/sys/bus/gpio/devices/{name}/of_node/gpio-line-names"));
         (!names.is_empty()).then(|| names.split_terminator('\0').map(str::to_owned).collect())

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::system::{Board, Device, Node, SerialPort, System};
 use super::{Finding, OWN_NAME, pi};
 use crate::config::Bus;
-use crate::port::Holder;
+use crate::link::serial::Holder;
 use crate::protocol::timing::Mode;
 
 /// The groups that `systemd/rtugate.service` gives the gateway.

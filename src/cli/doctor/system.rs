@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, major, minor};
 
-use crate::port::{self, Holder};
+use crate::link::serial::{self, Holder};
 
 const PORT_FAMILIES: [&str; 5] = ["ttyAMA", "ttyS", "ttySC", "ttyUSB", "ttyACM"];
 /// Each has a `systemd/system`, and an earlier one overrides a later one.
@@ -234,7 +234,7 @@ impl Tree {
     /// Those who have the device open, as far as this user sees, and those who have locked it,
     /// as a gateway does, whom every user sees.
     fn holders(&self, device: &Path) -> Vec<Holder> {
-        let mut holders = port::holders(&self.root, device);
+        let mut holders = serial::holders(&self.root, device);
         let file = self.path(device).metadata().map(|file| {
             format!("{:02x}:{:02x}:{}", major(file.dev()), minor(file.dev()), file.ino())
         });

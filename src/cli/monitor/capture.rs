@@ -16,7 +16,7 @@ use pcap_file::{DataLink, PcapError};
 
 use super::{Failure, still_read};
 use crate::protocol::mbap;
-use crate::telemetry::tap::Traffic;
+use crate::telemetry::monitor::Traffic;
 
 /// From the ranges that are kept for documentation (RFC 5737 and 3849).
 const GATEWAY_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);

@@ -3,9 +3,9 @@
 use std::io::{self, Write};
 
 use super::{Failure, printable, still_read};
-use crate::cli::target::report::exception_name;
+use crate::cli::client::report::exception_name;
 use crate::protocol::{Hex, exception, request, rtu};
-use crate::telemetry::tap::{Record, Traffic, What};
+use crate::telemetry::monitor::{Record, Traffic, What};
 
 pub struct Printer {
     raw: bool,

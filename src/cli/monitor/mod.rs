@@ -14,8 +14,8 @@ use tokio::sync::oneshot;
 
 use super::{Failure, tell};
 use crate::config::Ranges;
-use crate::telemetry::lock;
-use crate::telemetry::tap::{Filter, What};
+use crate::sync::lock;
+use crate::telemetry::monitor::{Filter, What};
 use capture::Capture;
 use lines::Printer;
 use stream::Stream;

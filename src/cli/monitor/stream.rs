@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::{Failure, printable};
-use crate::telemetry::tap::{Filter, HEARTBEAT, Record, What};
+use crate::telemetry::monitor::{Filter, HEARTBEAT, Record, What};
 
 const DEFAULT_PORT: u16 = 9502;
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);

@@ -6,9 +6,9 @@ mod sweep;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::target::report::print_json;
-use super::target::request::{Request, Table};
-use super::target::{self, Target, values};
+use super::client::report::print_json;
+use super::client::request::{Request, Table};
+use super::client::{self, Target, values};
 use super::{Failure, print, tell};
 use crate::config::Ranges;
 use crate::protocol::timing::{Mode, Parity, Speed};
@@ -46,7 +46,7 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: target::Args,
+    target: client::Args,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
@@ -176,7 +176,7 @@ mod tests {
         let simulated = sim::plug(false).unwrap();
         let device = Override::new("test", "device", simulated.path().to_str().unwrap());
         let config = config::parse("", Path::new(""), &[device]).unwrap();
-        let line = target::Line::open(config, None, None).unwrap();
+        let line = client::Line::open(config, None, None).unwrap();
         let mut probe = OnLine::new(line, Request::Read(0, 1, Table::Holding), None);
         let (speeds, mut report) = ([probe.speed], Report::default());
         search(&mut probe, &speeds, &[1, 2, 3, 4, 5, 6, 7], &mut report).unwrap();

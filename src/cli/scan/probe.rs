@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::sweep::{Doubt, Echo, Patience, Probe};
 use super::{Failure, Request};
-use crate::cli::target::{Answer, Gateway, Line, Reply};
+use crate::cli::client::{Answer, Gateway, Line, Reply};
 use crate::config::{Profile, show_duration};
 use crate::protocol::exception::{BUSY, PATH_UNAVAILABLE, TARGET_FAILED};
 use crate::protocol::timing::Speed;

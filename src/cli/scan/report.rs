@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::sweep::{Doubt, SAMPLES, Sighting};
-use crate::cli::target::report::exception_name;
+use crate::cli::client::report::exception_name;
 use crate::protocol::timing::Speed;
 
 /// From this many units on, it is suspicious if every one answers.

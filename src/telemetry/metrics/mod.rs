@@ -9,10 +9,12 @@ use std::time::UNIX_EPOCH;
 use prometheus::process_collector::ProcessCollector;
 use prometheus::{Registry, Result, TextEncoder};
 
-use super::roster::Roster;
-use super::{BusEvent, Event, Exchange, Fault, Outcome, Source, lock, log};
+use super::log;
 use crate::config::Config;
+use crate::exchange::{BusEvent, Event, Exchange, Fault, Outcome, Source};
 use crate::protocol::{exception, request};
+use crate::status::ListedIds;
+use crate::sync::lock;
 use families::Families;
 
 pub struct Metrics {
@@ -25,8 +27,8 @@ pub struct Metrics {
 #[derive(Default)]
 struct Bus {
     up: bool,
-    units: Roster,
-    addresses: Roster,
+    units: ListedIds,
+    addresses: ListedIds,
 }
 
 /// The label for `number`, if it is to have its own.
@@ -224,7 +226,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::telemetry::{Answer, Client};
+    use crate::exchange::{Answer, Client};
     use crate::testing::config;
 
     #[test]

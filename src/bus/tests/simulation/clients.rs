@@ -11,8 +11,8 @@ use crate::bus::tests::ms;
 use crate::bus::tests::slaves::write;
 use crate::bus::tests::world::World;
 use crate::config::Priority;
+use crate::exchange::Outcome;
 use crate::protocol::request;
-use crate::telemetry::Outcome;
 
 struct Client {
     id: ClientId,

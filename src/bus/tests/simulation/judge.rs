@@ -8,8 +8,8 @@ use crate::bus::tests::ms;
 use crate::bus::tests::slaves::answer;
 use crate::bus::tests::world::{Sent, World};
 use crate::bus::{Answer, ClientId, Job};
+use crate::exchange::{BusEvent, Outcome, Source};
 use crate::protocol::{rtu, word};
-use crate::telemetry::{BusEvent, Outcome, Source};
 
 /// On a stormy site, the longest that a connection's next request may wait. High priority passes
 /// for 0.5 s and then leaves a fifth of the line. In that, writes pass for 0.5 s, and 7 others

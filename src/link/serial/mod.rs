@@ -1,4 +1,4 @@
-//! The serial device: opening it, its settings, direction control, and waiting for it precisely.
+//! The serial device: opening it, its settings, and direction control.
 
 mod direction;
 mod error;
@@ -10,7 +10,6 @@ mod switched;
 mod sys;
 #[cfg(test)]
 mod tests;
-mod wait;
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
@@ -29,7 +28,6 @@ pub use holders::{Holder, holders};
 use realtime::Realtime;
 use switched::{DRAIN_LIMIT, Timing};
 pub use sys::Counters;
-pub use wait::{Alarm, Bell};
 
 /// An open port, held exclusively. Only [`Self::send`] can block for long.
 pub struct Port {

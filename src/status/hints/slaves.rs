@@ -2,7 +2,7 @@
 
 use super::super::report::{Bus, Hint, Slave, State};
 use super::{OFTEN, about, error, speed, timeout_for, title, warning};
-use crate::telemetry::Fault;
+use crate::exchange::Fault;
 
 /// More slaves than this with one trouble share a hint.
 const MOST_SINGLY: usize = 3;

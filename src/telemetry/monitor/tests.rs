@@ -1,20 +1,20 @@
 use super::*;
-use crate::telemetry::{Answer, Client, Exchange, Fault};
+use crate::exchange::{Answer, Client, Exchange, Fault};
 use crate::testing::config;
 
-fn tap(text: &str) -> Tap {
-    let tap = Tap::default();
-    tap.record(Event::Configured(&config(text)));
-    tap
+fn monitor(text: &str) -> Monitor {
+    let monitor = Monitor::default();
+    monitor.record(Event::Configured(&config(text)));
+    monitor
 }
 
-fn watch(tap: &Tap, peer: &str) -> Result<Watch, Denied> {
-    tap.watch(peer.parse().unwrap(), Filter::default())
+fn watch(monitor: &Monitor, peer: &str) -> Result<Watch, Denied> {
+    monitor.watch(peer.parse().unwrap(), Filter::default())
 }
 
-fn exchange(tap: &Tap, unit: u8, outcome: Outcome) {
+fn exchange(monitor: &Monitor, unit: u8, outcome: Outcome) {
     let address = "10.0.0.1:1".parse().unwrap();
-    tap.record(Event::Exchange(Exchange {
+    monitor.record(Event::Exchange(Exchange {
         client: &Arc::new(Client { id: 1, listener: "main".into(), address, role: None }),
         unit,
         route: Some(("main", unit)),
@@ -37,7 +37,7 @@ async fn next(watch: &mut Watch) -> Vec<String> {
 
 #[test]
 fn only_loopback_may_watch_unless_the_configuration_says_more() {
-    let (closed, open) = (tap(""), tap("[http]\nmonitor_allow = [\"10.0.0.0/8\"]"));
+    let (closed, open) = (monitor(""), monitor("[http]\nmonitor_allow = [\"10.0.0.0/8\"]"));
     for (peer, by_default, when_opened) in [
         ("127.0.0.2", true, true),
         ("::1", true, true),
@@ -58,10 +58,11 @@ fn only_loopback_may_watch_unless_the_configuration_says_more() {
 
 #[tokio::test(start_paused = true)]
 async fn a_reload_ends_the_watch_that_it_no_longer_allows() {
-    let tap = tap("[http]\nmonitor_allow = [\"10.0.0.1\"]");
-    let (mut far, mut near) = (watch(&tap, "10.0.0.1").unwrap(), watch(&tap, "::1").unwrap());
-    tap.record(Event::Configured(&config("")));
-    exchange(&tap, 1, Outcome::Ok);
+    let monitor = monitor("[http]\nmonitor_allow = [\"10.0.0.1\"]");
+    let (mut far, mut near) =
+        (watch(&monitor, "10.0.0.1").unwrap(), watch(&monitor, "::1").unwrap());
+    monitor.record(Event::Configured(&config("")));
+    exchange(&monitor, 1, Outcome::Ok);
     assert_eq!(next(&mut far).await, ["Revoked"]);
     assert!(far.next().await.is_none());
     assert_eq!(next(&mut near).await, ["1 ok"]);
@@ -69,38 +70,39 @@ async fn a_reload_ends_the_watch_that_it_no_longer_allows() {
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_watcher_alone_loses_records_and_is_told_how_many() {
-    let tap = tap("");
-    let (mut slow, mut quick) = (watch(&tap, "::1").unwrap(), watch(&tap, "::1").unwrap());
+    let monitor = monitor("");
+    let (mut slow, mut quick) = (watch(&monitor, "::1").unwrap(), watch(&monitor, "::1").unwrap());
     for _ in 0..3 {
-        (0..500).for_each(|_| exchange(&tap, 1, Outcome::Ok));
+        (0..500).for_each(|_| exchange(&monitor, 1, Outcome::Ok));
         assert_eq!(next(&mut quick).await, ["1 ok"; 500]);
     }
     assert_eq!(next(&mut slow).await[QUEUE - 1..], ["1 ok", "Lost { count: 476 }"]);
-    exchange(&tap, 2, Outcome::Ok);
+    exchange(&monitor, 2, Outcome::Ok);
     assert_eq!(next(&mut slow).await, ["2 ok"]);
     assert_eq!(next(&mut slow).await, ["Idle"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_filter_by_unit_has_the_faults_of_that_unit_s_address() {
-    let tap = tap("[slave.moved]\nunit = 1\naddress = 9");
+    let monitor = monitor("[slave.moved]\nunit = 1\naddress = 9");
     let filter = Filter { units: vec![1], faults: true, ..Filter::default() };
-    let mut watch = tap.watch("::1".parse().unwrap(), filter).unwrap();
+    let mut watch = monitor.watch("::1".parse().unwrap(), filter).unwrap();
     for (unit, outcome) in [(1, Outcome::Ok), (2, Outcome::Timeout), (1, Outcome::Exception)] {
-        exchange(&tap, unit, outcome);
+        exchange(&monitor, unit, outcome);
     }
     for address in [Some(1), Some(9), None] {
-        tap.record(Event::Bus("main", &BusEvent::Fault { address, kind: Fault::Crc, count: 1 }));
+        monitor
+            .record(Event::Bus("main", &BusEvent::Fault { address, kind: Fault::Crc, count: 1 }));
     }
-    tap.record(Event::Bus("main", &BusEvent::Sent(vec![1].into())));
+    monitor.record(Event::Bus("main", &BusEvent::Sent(vec![1].into())));
     assert_eq!(next(&mut watch).await, ["1 exception", "9 crc", "0 crc"]);
 }
 
 #[test]
 fn the_tap_rests_once_its_last_watcher_has_left() {
-    let tap = tap("");
-    drop(watch(&tap, "::1"));
-    assert!(tap.watched.load(Relaxed));
-    exchange(&tap, 1, Outcome::Ok);
-    assert!(!tap.watched.load(Relaxed));
+    let monitor = monitor("");
+    drop(watch(&monitor, "::1"));
+    assert!(monitor.watched.load(Relaxed));
+    exchange(&monitor, 1, Outcome::Ok);
+    assert!(!monitor.watched.load(Relaxed));
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::report::{self, Millis, Seconds, State, Times};
 use super::ring::Minute;
 use super::tally::Tallies;
-use crate::telemetry::Fault;
+use crate::exchange::Fault;
 
 /// So many failures in a row are no accident.
 const PERSISTENT: u32 = 3;

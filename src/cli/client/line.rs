@@ -8,9 +8,9 @@ use super::request::Request;
 use super::{Answer, Failure, Reply};
 use crate::bus::Master;
 use crate::config::{Broadcast, Bus, Config, Profile, Slave};
-use crate::port::{self, Cause};
+use crate::exchange::Outcome;
+use crate::link::serial::{self, Cause};
 use crate::protocol::BROADCAST;
-use crate::telemetry::Outcome;
 
 pub struct Line {
     pub bus: Bus,
@@ -106,14 +106,14 @@ impl Line {
 }
 
 /// Not every gateway locks its port, and two masters would take each other's replies.
-fn open_alone(bus: &Bus) -> Result<Master, port::Error> {
+fn open_alone(bus: &Bus) -> Result<Master, serial::Error> {
     let device = bus.port.device.clone();
     // Whoever made a pty usually keeps it open, without reading from it.
     let is_pty = device.canonicalize().is_ok_and(|path| path.starts_with("/dev/pts"));
-    let holders = if is_pty { Vec::new() } else { port::holders(Path::new("/"), &device) };
+    let holders = if is_pty { Vec::new() } else { serial::holders(Path::new("/"), &device) };
     if holders.is_empty() {
         Master::open(bus)
     } else {
-        Err(port::Error { device, cause: Cause::Held(holders) })
+        Err(serial::Error { device, cause: Cause::Held(holders) })
     }
 }

@@ -7,18 +7,18 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
-use super::Port;
+use super::serial::Port;
 
-/// Lets other threads end an [`Alarm::wait`].
-pub struct Bell(OwnedFd);
+/// Lets other threads end a [`Timer::wait`].
+pub struct Waker(OwnedFd);
 
-impl Bell {
+impl Waker {
     pub fn new() -> io::Result<Self> {
         Ok(Self(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
     }
 
-    pub fn ring(&self) {
-        // This fails only if the count is full, and then the bell is ringing anyway.
+    pub fn wake(&self) {
+        // This fails only if the count is full, and then the thread wakes anyway.
         let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
     }
 }
@@ -43,22 +43,22 @@ impl Lateness {
 
 /// A thread's precise timer. Waking an idle CPU takes tens of microseconds, which would lengthen
 /// every gap on the line. So it is set that much ahead, and sleeps again if it wakes too soon.
-pub struct Alarm {
+pub struct Timer {
     lateness: Lateness,
 }
 
-impl Alarm {
+impl Timer {
     /// Also stops the kernel from delaying the calling thread's timers by its default of 50 µs.
     pub fn for_this_thread() -> Self {
         let _ = rustix::thread::set_current_timer_slack(NonZero::new(1));
         Self { lateness: Lateness::default() }
     }
 
-    /// Returns before `until` only for bytes, the bell or a signal.
-    pub fn wait(&mut self, bell: &Bell, port: Option<&Port>, until: Option<Instant>) {
+    /// Returns before `until` only for bytes, the waker or a signal.
+    pub fn wait(&mut self, waker: &Waker, port: Option<&Port>, until: Option<Instant>) {
         let ahead = until.and_then(|until| until.checked_sub(self.lateness.0));
         if let Some(ahead) = ahead.filter(|ahead| *ahead > Instant::now()) {
-            if !sleep(bell, port, Some(ahead)) {
+            if !sleep(waker, port, Some(ahead)) {
                 return;
             }
             let now = Instant::now();
@@ -67,20 +67,20 @@ impl Alarm {
                 return;
             }
         }
-        sleep(bell, port, until);
+        sleep(waker, port, until);
     }
 }
 
 /// Says whether it slept until the time. `ppoll` takes nanoseconds, where epoll and tokio round
 /// up to milliseconds.
-fn sleep(bell: &Bell, port: Option<&Port>, until: Option<Instant>) -> bool {
-    let second = port.map_or(bell.0.as_fd(), Port::as_fd);
-    let mut fds = [bell.0.as_fd(), second].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+fn sleep(waker: &Waker, port: Option<&Port>, until: Option<Instant>) -> bool {
+    let second = port.map_or(waker.0.as_fd(), Port::as_fd);
+    let mut fds = [waker.0.as_fd(), second].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
     let left = until.map(|until| until.saturating_duration_since(Instant::now()));
     let timeout = left.and_then(|left| Timespec::try_from(left).ok());
     let ready = poll(&mut fds, timeout.as_ref());
     if ready.is_ok() && !fds[0].revents().is_empty() {
-        let _ = rustix::io::read(&bell.0, &mut [0; 8]);
+        let _ = rustix::io::read(&waker.0, &mut [0; 8]);
     }
     ready == Ok(0)
 }
@@ -105,21 +105,21 @@ mod tests {
     }
 
     #[test]
-    fn an_alarm_that_is_set_too_far_ahead_does_not_return_early() {
-        let (bell, mut alarm) =
-            (Bell::new().unwrap(), Alarm { lateness: Lateness(Duration::from_millis(20)) });
+    fn a_timer_that_is_set_too_far_ahead_does_not_return_early() {
+        let (waker, mut timer) =
+            (Waker::new().unwrap(), Timer { lateness: Lateness(Duration::from_millis(20)) });
         for millis in [5, 40] {
             let until = Instant::now() + Duration::from_millis(millis);
-            alarm.wait(&bell, None, Some(until));
+            timer.wait(&waker, None, Some(until));
             assert!(Instant::now() >= until);
         }
     }
 
     #[test]
-    fn the_bell_ends_a_wait() {
-        let (bell, until) = (Bell::new().unwrap(), Instant::now() + Duration::from_secs(60));
-        bell.ring();
-        Alarm::for_this_thread().wait(&bell, None, Some(until));
+    fn the_waker_ends_a_wait() {
+        let (waker, until) = (Waker::new().unwrap(), Instant::now() + Duration::from_secs(60));
+        waker.wake();
+        Timer::for_this_thread().wait(&waker, None, Some(until));
         assert!(Instant::now() < until);
     }
 }

@@ -9,9 +9,11 @@ use tracing::{debug, error, info, trace, warn};
 
 use super::log::AUDIT;
 use super::throttle::Throttle;
-use super::{BusEvent, Departure, Event, Exchange, Fault, Outcome, Refusal, Rejection, lock};
 use crate::config::show_duration;
+use crate::exchange::advice::{departure_advice, fault_advice, refusal_advice, rejection_advice};
+use crate::exchange::{BusEvent, Event, Exchange, Outcome};
 use crate::protocol::{Hex, request};
+use crate::sync::lock;
 
 /// A certificate that expires sooner than this is worth a warning.
 const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
@@ -20,7 +22,7 @@ const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
 type Subject = (&'static str, String, Option<u8>);
 
 #[derive(Default)]
-pub struct Narrator {
+pub struct EventLog {
     audit: AtomicBool,
     throttle: Mutex<Throttle<Subject>>,
     offline: Mutex<HashSet<(String, u8)>>,
@@ -37,7 +39,7 @@ macro_rules! throttled {
     }};
 }
 
-impl Narrator {
+impl EventLog {
     pub fn record(&self, event: Event<'_>) {
         match event {
             Event::Configured(config) => {
@@ -176,91 +178,4 @@ impl Narrator {
             BusEvent::Occupied(_) | BusEvent::Queue(_) | BusEvent::Responded { .. } => {}
         }
     }
-}
-
-pub(super) fn refusal_advice(refusal: Refusal) -> &'static str {
-    match refusal {
-        Refusal::NoRoute => {
-            "refused a unit that leads nowhere: add a [slave] table, or `bus` to the listener"
-        }
-        Refusal::ReadOnly => "refused a write, since the listener is `read_only`",
-        Refusal::Rules => "refused a request that none of the listener's `rules` grants",
-        Refusal::Malformed => {
-            "refused a malformed request. If the device needs it so, set `strict = false`"
-        }
-        Refusal::WrongLength => {
-            "refused a request whose MBAP length disagrees with its function or byte count: correct the client"
-        }
-        Refusal::BitOffsets => {
-            "refused bits outside the window: widen `bit_offsets`, up to \"0-65535\""
-        }
-        Refusal::Broadcast => {
-            "refused a request to address 0: see `broadcast`, or give unit 0 a [slave] table"
-        }
-    }
-}
-
-pub(super) fn departure_advice(departure: Departure) -> Option<&'static str> {
-    match departure {
-        Departure::NotModbus => {
-            Some("closed a connection that does not speak this listener's `protocol`")
-        }
-        Departure::Stalled => {
-            Some("closed a connection that left a frame half sent, or its replies unread")
-        }
-        Departure::Evicted => {
-            Some("closed the longest idle connection to make room: raise `max_clients`")
-        }
-        Departure::Revoked => Some("closed a connection that the new configuration does not allow"),
-        Departure::Closed | Departure::Reset | Departure::Idle | Departure::Shutdown => None,
-    }
-}
-
-pub(super) fn rejection_advice(rejection: Rejection) -> &'static str {
-    match rejection {
-        Rejection::NotAllowed => "turned away an address that is not in `allow`",
-        Rejection::Full => {
-            "turned a client away, since all others await replies: raise `max_clients`"
-        }
-        Rejection::Handshake => {
-            "a TLS handshake failed: the client needs a valid certificate from `client_ca`"
-        }
-        Rejection::NotModbus => {
-            "dropped bytes that are not one intact frame of this listener's `protocol`"
-        }
-        Rejection::DatagramLength | Rejection::StreamLength => {
-            "cannot serve a request whose MBAP length is wrong: the client must count the unit id and the PDU"
-        }
-        Rejection::Flood => "dropped a datagram, since its sender has 16 requests outstanding",
-        Rejection::Descriptors => {
-            "cannot accept clients: raise the limit on open files, or lower `max_clients`"
-        }
-    }
-}
-
-/// Silence has none, since a scan meets much of it. The log says when a slave goes offline.
-fn fault_advice(fault: Fault) -> Option<&'static str> {
-    Some(match fault {
-        Fault::Timeout | Fault::Late => return None,
-        Fault::Crc => "a reply had a wrong checksum: check the cable, termination and bias",
-        Fault::Truncated => {
-            "a reply was cut off: check the cable and direction control, or raise `byte_timeout`"
-        }
-        Fault::Mismatch => {
-            "a frame did not fit the request: look for a second master, or a device that needs `strict = false`"
-        }
-        Fault::Noise => "there is noise on the line: check bias and termination",
-        Fault::Echo => {
-            "a request did not come back as sent: if the adapter does not hear itself, set `echo = false`"
-        }
-        Fault::Jammed => {
-            "the line does not fall silent: look for a second master, a faulty slave, or swapped wires"
-        }
-        Fault::Framing | Fault::Parity => {
-            "the UART received bad characters: check `baud`, `mode` and the cable"
-        }
-        Fault::Overrun => {
-            "the UART lost characters: lower `baud`, or use a UART with a deeper FIFO"
-        }
-    })
 }

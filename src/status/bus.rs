@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::listed_ids::ListedIds;
 use super::report::{self, History, Notices, Ratio, Seconds, State};
 use super::ring::{MINUTE, Ring};
 use super::slave::{Identity, STRANGER_MEMORY, Slave};
 use super::tally::Tallies;
 use crate::config;
+use crate::exchange::{BusEvent, Fault};
 use crate::protocol::timing::Speed;
-use crate::telemetry::roster::Roster;
-use crate::telemetry::{BusEvent, Fault};
 
 /// Five minutes, and the step that is still filling.
 type Steps = Ring<Step, 151, 2>;
@@ -25,10 +25,10 @@ struct Step {
     faults: u32,
 }
 
-/// The figures, with the roster that decides which addresses have their own.
+/// The figures, with the ids that decides which addresses have their own.
 pub struct Bus {
     pub figures: Figures,
-    roster: Roster,
+    ids: ListedIds,
     roster_made: Duration,
 }
 
@@ -86,20 +86,20 @@ impl Bus {
         for (address, identity) in identities(&config.name, slaves) {
             figures.slave(address).identity = Some(Arc::new(identity));
         }
-        let mut bus = Self { figures, roster: Roster::default(), roster_made: now };
+        let mut bus = Self { figures, ids: ListedIds::default(), roster_made: now };
         bus.remake_roster(now);
         bus
     }
 
     /// Frees the places of the strangers that nobody asks any more.
     fn remake_roster(&mut self, now: Duration) {
-        (self.roster, self.roster_made) = (Roster::default(), now);
+        (self.ids, self.roster_made) = (ListedIds::default(), now);
         self.figures.slaves.retain(|(_, slave)| slave.is_shown(now));
         for (address, slave) in &self.figures.slaves {
             if slave.is_known() {
-                self.roster.confirm(*address);
+                self.ids.confirm(*address);
             } else {
-                (0..3).for_each(|_| self.roster.miss(*address));
+                (0..3).for_each(|_| self.ids.miss(*address));
             }
         }
     }
@@ -137,7 +137,7 @@ impl Bus {
                     self.slave_fault(address, kind, count, now);
                 }
             }
-            BusEvent::Slave { address, up } if self.roster.lists(address) => {
+            BusEvent::Slave { address, up } if self.ids.lists(address) => {
                 figures.slave(address).offline = !up;
             }
             BusEvent::Echo => figures.notices.hears_itself = true,
@@ -148,7 +148,7 @@ impl Bus {
     }
 
     fn heard(&mut self, address: u8, now: Duration) -> &mut Slave {
-        self.roster.confirm(address);
+        self.ids.confirm(address);
         self.figures.last_answer = Some(now);
         self.figures.slave(address)
     }
@@ -158,12 +158,11 @@ impl Bus {
             if self.roster_made + STRANGER_MEMORY < now {
                 self.remake_roster(now);
             }
-            self.roster.miss(address);
+            self.ids.miss(address);
             self.figures.missed[usize::from(address)] = Some(now.as_secs() as u32);
         }
         // Noise belongs to the line, whoever was being asked.
-        if self.roster.lists(address) && !matches!(kind, Fault::Noise | Fault::Jammed | Fault::Echo)
-        {
+        if self.ids.lists(address) && !matches!(kind, Fault::Noise | Fault::Jammed | Fault::Echo) {
             self.figures.slave(address).fault(now, kind, count);
         }
     }

@@ -16,18 +16,18 @@ enum Standing {
     Known,
 }
 
-pub struct Roster {
+pub struct ListedIds {
     standings: [Standing; 256],
     strangers: u8,
 }
 
-impl Default for Roster {
+impl Default for ListedIds {
     fn default() -> Self {
         Self { standings: [Standing::Asked(0); 256], strangers: 0 }
     }
 }
 
-impl Roster {
+impl ListedIds {
     /// `number` is configured, or has answered.
     pub fn confirm(&mut self, number: u8) {
         let before = std::mem::replace(&mut self.standings[usize::from(number)], Standing::Known);
@@ -55,25 +55,25 @@ impl Roster {
 mod tests {
     use super::*;
 
-    fn listed(roster: &Roster) -> usize {
-        (0..=255).filter(|&number| roster.lists(number)).count()
+    fn listed(ids: &ListedIds) -> usize {
+        (0..=255).filter(|&number| ids.lists(number)).count()
     }
 
     #[test]
     fn a_scan_lists_few_and_leaves_room_for_a_dead_slave() {
-        let mut roster = Roster::default();
-        (1..=247).for_each(|number| roster.miss(number));
-        assert_eq!(listed(&roster), 8);
-        (0..2).for_each(|_| roster.miss(200));
-        assert!(roster.lists(200));
+        let mut ids = ListedIds::default();
+        (1..=247).for_each(|number| ids.miss(number));
+        assert_eq!(listed(&ids), 8);
+        (0..2).for_each(|_| ids.miss(200));
+        assert!(ids.lists(200));
     }
 
     #[test]
     fn strangers_are_bounded_but_a_slave_that_answers_is_always_listed() {
-        let mut roster = Roster::default();
-        (0..1000).flat_map(|_| 0..=255).for_each(|number| roster.miss(number));
-        assert_eq!(listed(&roster), 32);
-        roster.confirm(250);
-        assert!(roster.lists(250));
+        let mut ids = ListedIds::default();
+        (0..1000).flat_map(|_| 0..=255).for_each(|number| ids.miss(number));
+        assert_eq!(listed(&ids), 32);
+        ids.confirm(250);
+        assert!(ids.lists(250));
     }
 }

@@ -2,7 +2,7 @@
 
 use super::super::report::{Bus, Episode, Hint, Slave};
 use super::{OFTEN, about, error, goes_on, many, speed, title, warning};
-use crate::telemetry::Fault;
+use crate::exchange::Fault;
 
 const NEARLY_FULL: f64 = 0.85;
 const DAMAGE: [Fault; 2] = [Fault::Crc, Fault::Truncated];

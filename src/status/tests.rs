@@ -5,7 +5,7 @@ use std::time::UNIX_EPOCH;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::telemetry::{Answer, Client, Departure, Exchange, Fault, Outcome, Refusal};
+use crate::exchange::{Answer, Client, Departure, Exchange, Fault, Outcome, Refusal};
 use crate::testing::config;
 
 pub const fn ms(milliseconds: u64) -> Duration {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Serialize, Serializer};
 
 use super::ring::Minute;
-use crate::telemetry::Fault;
+use crate::exchange::Fault;
 
 const KINDS: [Fault; 11] = [
     Fault::Timeout,

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::report::{self, Listener, Ratio, Seconds};
 use super::ring::{MINUTE, Ring};
 use crate::config::{self, Keyword};
-use crate::telemetry::{Answer, Client, Outcome};
+use crate::exchange::{Answer, Client, Outcome};
 
 /// A report has the busiest so many.
 const MOST_REPORTED: usize = 100;

@@ -9,9 +9,9 @@ use bytes::Bytes;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::exchange::{BusEvent, Event, Fault};
 use crate::protocol::{Hex, MAX_PDU};
-use crate::telemetry::status::plain;
-use crate::telemetry::{BusEvent, Event, Fault};
+use crate::status::plain;
 
 type Word = Cow<'static, str>;
 

@@ -1,6 +1,6 @@
 use super::*;
-use crate::telemetry::status::tests::{Scene, ms};
-use crate::telemetry::{BusEvent, Event, Fault, Outcome};
+use crate::exchange::{BusEvent, Event, Fault, Outcome};
+use crate::status::tests::{Scene, ms};
 
 /// Demands exactly these kinds, each with its section in the manual, and gives all their words.
 #[track_caller]

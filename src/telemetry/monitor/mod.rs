@@ -11,8 +11,9 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 
-use super::{BusEvent, Event, Outcome, lock};
 use crate::config::{Config, Networks, Slave};
+use crate::exchange::{BusEvent, Event, Outcome};
+use crate::sync::lock;
 pub use record::{Record, Traffic, What};
 
 pub const MOST_WATCHERS: usize = 8;
@@ -41,7 +42,7 @@ pub enum Denied {
     NoSuchBus { name: String, known: Vec<String> },
 }
 
-pub struct Tap {
+pub struct Monitor {
     /// Spares `record` the lock while nobody watches.
     watched: AtomicBool,
     state: Mutex<State>,
@@ -71,14 +72,14 @@ pub struct Watch {
     _place: OwnedSemaphorePermit,
 }
 
-impl Default for Tap {
+impl Default for Monitor {
     fn default() -> Self {
         let places = Arc::new(Semaphore::new(MOST_WATCHERS));
         Self { watched: AtomicBool::new(false), state: Mutex::default(), places }
     }
 }
 
-impl Tap {
+impl Monitor {
     pub fn record(&self, event: Event<'_>) {
         match event {
             Event::Configured(config) => lock(&self.state).configure(config),

@@ -6,6 +6,7 @@ mod bus;
 mod clients;
 mod hints;
 mod journal;
+mod listed_ids;
 mod report;
 mod ring;
 mod slave;
@@ -18,12 +19,14 @@ use std::borrow::Cow;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
-use super::{BusEvent, Event, lock};
 use crate::config::Config;
+use crate::exchange::{BusEvent, Event};
+use crate::sync::lock;
 use bus::Bus;
 use clients::Clients;
 pub use clients::plain;
 use journal::{Journal, Note};
+pub use listed_ids::ListedIds;
 pub use report::Report;
 use report::Seconds;
 

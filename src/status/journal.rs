@@ -8,8 +8,8 @@ use std::time::Duration;
 use super::clients::plain;
 use super::report::{Episode, Seconds};
 use super::ring::MINUTE;
-use crate::telemetry::narrator::{departure_advice, refusal_advice, rejection_advice};
-use crate::telemetry::{BusEvent, Event, Exchange, Fault, Outcome};
+use crate::exchange::advice::{departure_advice, refusal_advice, rejection_advice};
+use crate::exchange::{BusEvent, Event, Exchange, Fault, Outcome};
 
 const MOST_ENTRIES: usize = 50;
 

@@ -1,0 +1,89 @@
+//! Everything that the gateway reports about itself.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+
+use super::{Client, Departure, Exchange, Fault, Rejection};
+use crate::config::Config;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum BusEvent {
+    /// The port is open.
+    Up,
+    /// The port is not open, and why.
+    Down(String),
+    Sent(Bytes),
+    /// Bytes as the port delivered them, which need not be a frame.
+    Received(Bytes),
+    /// A transaction held the line for this long, with its gap.
+    Occupied(Duration),
+    /// How many requests are waiting now.
+    Queue(usize),
+    Responded {
+        address: u8,
+        after: Duration,
+        exception: Option<u8>,
+    },
+    /// `address` is the slave concerned, where one is. Late replies are reported as `Late`.
+    Fault {
+        address: Option<u8>,
+        kind: Fault,
+        count: u32,
+    },
+    /// A reply began `by` after its `timeout` had run out.
+    Late {
+        address: u8,
+        by: Duration,
+        timeout: Duration,
+    },
+    Retry {
+        address: u8,
+    },
+    /// A slave answered for the first time, went offline, or came back.
+    Slave {
+        address: u8,
+        up: bool,
+    },
+    /// `echo` is off, but the port hears its own requests.
+    Echo,
+    /// The slave did not answer a merged read, so its reads go singly for a while.
+    MergeRefused {
+        address: u8,
+    },
+    /// This process had the port open before us, without locking it.
+    Shared(String),
+    /// The port cannot do a slave's own speed, and why.
+    SpeedRefused(String),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Event<'a> {
+    /// This configuration is in force, since the start or a reload.
+    Configured(&'a Config),
+    /// A reload failed for this reason, and the old configuration stays.
+    ReloadFailed(&'a str),
+    /// A listener has its socket, or why not yet.
+    Listening {
+        listener: &'a str,
+        result: Result<SocketAddr, &'a str>,
+    },
+    /// When a TLS listener's `server` certificate or first `client_ca` expires.
+    Certificate {
+        listener: &'a str,
+        which: &'static str,
+        expires: SystemTime,
+    },
+    Connected(&'a Arc<Client>),
+    Disconnected(&'a Arc<Client>, Departure),
+    Rejected {
+        listener: &'a str,
+        peer: Option<SocketAddr>,
+        reason: Rejection,
+        detail: &'a str,
+    },
+    Exchange(Exchange<'a>),
+    Bus(&'a str, &'a BusEvent),
+}

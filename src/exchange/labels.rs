@@ -1,0 +1,121 @@
+//! The ways in which a request, a client or a transaction can end. Each has one word for metrics,
+//! logs and JSON.
+
+/// Defines an enum whose variants each have a word for labels, logs and JSON.
+macro_rules! labelled {
+    ($(#[$doc:meta])* $name:ident { $($(#[$about:meta])* $variant:ident = $word:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub enum $name {
+            $($(#[$about])* $variant,)*
+        }
+
+        impl $name {
+            pub fn label(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $word,)*
+                }
+            }
+        }
+    };
+}
+
+labelled! {
+    /// How a request ended.
+    Outcome {
+        Ok = "ok",
+        /// The slave's own exception.
+        Exception = "exception",
+        Refused = "refused",
+        Busy = "busy",
+        Down = "down",
+        Timeout = "timeout",
+        Damaged = "damaged",
+        Offline = "offline",
+        /// The client had gone before the request was sent.
+        Cancelled = "cancelled",
+    }
+}
+
+labelled! {
+    /// Where an answer came from.
+    Source {
+        Line = "line",
+        /// Another client's equal read.
+        Shared = "shared",
+        /// A slice of a wider read.
+        Merged = "merged",
+        Cache = "cache",
+        /// The request never reached the line.
+        Gateway = "gateway",
+    }
+}
+
+labelled! {
+    /// Something wrong on the line.
+    Fault {
+        Timeout = "timeout",
+        Crc = "crc",
+        Truncated = "truncated",
+        /// An intact frame that is not the reply to the request.
+        Mismatch = "mismatch",
+        Late = "late",
+        Noise = "noise",
+        /// With `echo` on, the request did not come back as it was sent.
+        Echo = "echo",
+        /// The line did not fall silent, so a request was not sent.
+        Jammed = "jammed",
+        Framing = "framing",
+        Parity = "parity",
+        Overrun = "overrun",
+    }
+}
+
+labelled! {
+    /// Why a request was not let through to a bus.
+    Refusal {
+        NoRoute = "no_route",
+        ReadOnly = "read_only",
+        Rules = "rules",
+        Malformed = "malformed",
+        /// It does not end where its function and byte count say, which no key cures.
+        WrongLength = "malformed",
+        BitOffsets = "bit_offsets",
+        Broadcast = "broadcast",
+    }
+}
+
+labelled! {
+    /// Why a client is one no longer.
+    Departure {
+        Closed = "closed",
+        /// A reset, a failed keepalive or another socket error.
+        Reset = "reset",
+        NotModbus = "not_modbus",
+        /// It left a frame half sent, or did not read its replies.
+        Stalled = "stalled",
+        Idle = "idle",
+        Evicted = "evicted",
+        /// A reload took its access away.
+        Revoked = "revoked",
+        Shutdown = "shutdown",
+    }
+}
+
+labelled! {
+    /// Why a peer did not become a client, or a datagram was dropped.
+    Rejection {
+        NotAllowed = "not_allowed",
+        Full = "full",
+        Handshake = "handshake",
+        NotModbus = "not_modbus",
+        /// A datagram holds a whole request, but its MBAP length says otherwise.
+        DatagramLength = "not_modbus",
+        /// The same on a connection, where the length is too long or impossible.
+        StreamLength = "mbap_length",
+        /// A UDP peer has too many requests outstanding.
+        Flood = "flood",
+        /// The process has no file descriptor left.
+        Descriptors = "descriptors",
+    }
+}
