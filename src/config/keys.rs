@@ -19,6 +19,9 @@ const PROFILE: &[&str] = &[
     "timeout",
     "late_window",
     "gap",
+    "rest",
+    "reply_address",
+    "reply_crc",
     "retries",
     "retry_silence",
     "retry_exceptions",
@@ -30,6 +33,8 @@ const PROFILE: &[&str] = &[
     "share_reads",
     "merge_reads",
     "cache",
+    "read_ahead",
+    "max_block",
 ];
 
 impl Kind {

@@ -11,9 +11,10 @@ use tracing::Level;
 
 use super::{
     Broadcast, Direction, Functions, GpioLine, LogFormat, Networks, Polarity, Priority, Protocol,
-    Ranges,
+    Ranges, ReadAhead,
 };
 use crate::protocol::Framing;
+use crate::protocol::rtu::CrcOrder;
 use crate::protocol::timing::Mode;
 
 /// A value as it was written.
@@ -315,6 +316,8 @@ macro_rules! keywords {
 keywords! {
     Protocol { "tcp" => Tcp, "tls" => Tls, "udp" => Udp, "rtu-over-tcp" => RtuOverTcp }
     Priority { "normal" => Normal, "high" => High }
+    CrcOrder { "standard" => Standard, "swapped" => Swapped }
+    ReadAhead { "off" => Off, "blocks" => Blocks, "poll" => Poll }
     Framing { "rtu" => Rtu, "ascii" => Ascii }
     Direction { "auto" => Auto, "kernel" => Kernel, "rts" => Rts, "gpio" => Gpio }
     Polarity { "normal" => Normal, "inverted" => Inverted }

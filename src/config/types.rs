@@ -10,6 +10,7 @@ use tracing::Level;
 
 use super::Ranges;
 use crate::protocol::Framing;
+use crate::protocol::rtu::CrcOrder;
 use crate::protocol::timing::Speed;
 
 /// The name of a bus or listener that no table names.
@@ -134,6 +135,8 @@ pub struct Bus {
     pub byte_timeout: Option<Duration>,
     /// For units that no slave has.
     pub defaults: Arc<Profile>,
+    /// The address and settings of each of its `[slave]` tables.
+    pub slaves: Vec<(u8, Arc<Profile>)>,
 }
 
 /// All that opening a port depends on.
@@ -202,6 +205,11 @@ pub struct Profile {
     pub late_window: Option<Duration>,
     /// `None` is t3.5.
     pub gap: Option<Duration>,
+    /// After this slave's own transaction, before its next.
+    pub rest: Duration,
+    /// `None` is the address that was asked.
+    pub reply_address: Option<u8>,
+    pub reply_crc: CrcOrder,
     pub retries: u8,
     pub retry_silence: bool,
     pub retry_exceptions: Vec<u8>,
@@ -213,6 +221,16 @@ pub struct Profile {
     pub share_reads: bool,
     pub merge_reads: bool,
     pub cache: Option<Duration>,
+    pub read_ahead: ReadAhead,
+    /// The most registers in a merged or widened read. For bits, 16 times as many.
+    pub max_block: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadAhead {
+    Off,
+    Blocks,
+    Poll,
 }
 
 impl Profile {

@@ -1,6 +1,6 @@
 //! What the log and the status page tell the operator about each kind of trouble.
 
-use super::{Departure, Fault, Refusal, Rejection};
+use super::{Departure, Fault, Quirk, Refusal, Rejection};
 
 pub fn refusal_advice(refusal: Refusal) -> &'static str {
     match refusal {
@@ -87,4 +87,25 @@ pub fn fault_advice(fault: Fault) -> Option<&'static str> {
             "the UART lost characters: lower `baud`, or use a UART with a deeper FIFO"
         }
     })
+}
+
+pub fn quirk_advice(quirk: Quirk) -> String {
+    match quirk {
+        Quirk::ReplyAddress(from) => {
+            format!("the slave answers as address {from}: set `reply_address = {from}`")
+        }
+        Quirk::ReplyCrc => {
+            "the slave sends its CRC high byte first: set `reply_crc = \"swapped\"`".into()
+        }
+        Quirk::Strict => {
+            "the slave's replies differ from the standard's: set `strict = false`".into()
+        }
+        Quirk::TransactionIds => {
+            "the device returns wrong transaction ids: set `transaction_ids = \"ignore\"`".into()
+        }
+        Quirk::Framing => {
+            "the device uses the other framing: swap `tcp://` and `rtu-over-tcp://` in `device`"
+                .into()
+        }
+    }
 }

@@ -9,6 +9,21 @@ use bytes::Bytes;
 use super::{Client, Departure, Exchange, Fault, Rejection};
 use crate::config::Config;
 
+/// A habit of an odd device, named after the key that cures it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Quirk {
+    /// It answers under this address.
+    ReplyAddress(u8),
+    /// It sends the high byte of its CRC first.
+    ReplyCrc,
+    /// Its reply has another length or offset than the standard's, or begins with `>` in ASCII.
+    Strict,
+    /// On `tcp://`, its reply has a transaction id that no request had.
+    TransactionIds,
+    /// A network device answers in RTU frames on `tcp://`, or in Modbus TCP on `rtu-over-tcp://`.
+    Framing,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum BusEvent {
     /// The port is open.
@@ -47,6 +62,15 @@ pub enum BusEvent {
         address: u8,
         up: bool,
     },
+    /// The link was closed and opened again, since nothing at all was received. It is no loss.
+    Reopened,
+    /// The slave answers in a way that one key would accept.
+    Quirk {
+        address: u8,
+        quirk: Quirk,
+    },
+    /// So much of the last `Occupied` was a refresh for `read_ahead`, which no client asked for.
+    Background(Duration),
     /// `echo` is off, but the port hears its own requests.
     Echo,
     /// The slave did not answer a merged read, so its reads go singly for a while.

@@ -11,6 +11,14 @@ pub const OVERHEAD: usize = 3;
 pub const MIN_FRAME: usize = OVERHEAD + 1;
 pub const MAX_FRAME: usize = OVERHEAD + super::MAX_PDU;
 
+/// The order of a CRC's two bytes on the wire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CrcOrder {
+    Standard,
+    /// The high byte first.
+    Swapped,
+}
+
 pub fn encode(address: u8, pdu: &[u8]) -> Vec<u8> {
     let mut frame = Vec::with_capacity(pdu.len() + OVERHEAD);
     frame.push(address);

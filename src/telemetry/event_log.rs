@@ -10,7 +10,9 @@ use tracing::{debug, error, info, trace, warn};
 use super::log::AUDIT;
 use super::throttle::Throttle;
 use crate::config::show_duration;
-use crate::exchange::advice::{departure_advice, fault_advice, refusal_advice, rejection_advice};
+use crate::exchange::advice::{
+    departure_advice, fault_advice, quirk_advice, refusal_advice, rejection_advice,
+};
 use crate::exchange::{BusEvent, Event, Exchange, Outcome};
 use crate::protocol::{Hex, request};
 use crate::sync::lock;
@@ -175,7 +177,18 @@ impl EventLog {
                 throttled!(self, ("merge", bus, Some(address)), info!(bus, address, "{advice}"));
             }
             BusEvent::Retry { address } => debug!(bus, address, "trying again"),
-            BusEvent::Occupied(_) | BusEvent::Queue(_) | BusEvent::Responded { .. } => {}
+            BusEvent::Reopened => {
+                let advice = "nothing at all is received, so the link was opened again: if this lasts, check the wiring and the adapter";
+                throttled!(self, ("reopened", bus, None), warn!(bus, "{advice}"));
+            }
+            BusEvent::Quirk { address, quirk } => {
+                let advice = quirk_advice(quirk);
+                throttled!(self, ("quirk", bus, Some(address)), warn!(bus, address, "{advice}"));
+            }
+            BusEvent::Occupied(_)
+            | BusEvent::Background(_)
+            | BusEvent::Queue(_)
+            | BusEvent::Responded { .. } => {}
         }
     }
 }

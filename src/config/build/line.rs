@@ -6,8 +6,11 @@ use std::time::Duration;
 
 use crate::config::reader::Reader;
 use crate::config::setting::{Number, OrAuto, OrOff, Time};
-use crate::config::{Broadcast, Bus, Direction, Gpio, GpioLine, Polarity, Port, Profile, Slave};
+use crate::config::{
+    Broadcast, Bus, Direction, Gpio, GpioLine, Polarity, Port, Profile, ReadAhead, Slave,
+};
 use crate::protocol::Framing;
+use crate::protocol::rtu::CrcOrder;
 use crate::protocol::timing::{Mode, Speed};
 
 const MINUTE: u64 = 60_000;
@@ -45,6 +48,7 @@ pub fn bus(mut keys: Reader<'_>, earlier: &[Bus]) -> Bus {
             .0
             .map(|time| time.0),
         defaults,
+        slaves: Vec::new(),
     }
 }
 
@@ -117,6 +121,9 @@ fn built_in_profile() -> Profile {
         timeout: ms(750),
         late_window: None,
         gap: None,
+        rest: Duration::ZERO,
+        reply_address: None,
+        reply_crc: CrcOrder::Standard,
         retries: 1,
         retry_silence: false,
         retry_exceptions: Vec::new(),
@@ -128,6 +135,8 @@ fn built_in_profile() -> Profile {
         share_reads: true,
         merge_reads: false,
         cache: None,
+        read_ahead: ReadAhead::Off,
+        max_block: 125,
     }
 }
 
@@ -145,6 +154,15 @@ fn profile(keys: &mut Reader<'_>, base: &Profile, framing: Framing) -> Profile {
         timeout: keys.get::<Timeout>("timeout", Time(base.timeout)).0,
         late_window: pause(keys, "late_window", base.late_window),
         gap: pause(keys, "gap", base.gap),
+        rest: keys.get::<Pause>("rest", Time(base.rest)).0,
+        reply_address: keys
+            .get::<OrAuto<Byte>>(
+                "reply_address",
+                OrAuto(base.reply_address.map(|address| Number(address.into()))),
+            )
+            .0
+            .map(|address| address.0 as u8),
+        reply_crc: keys.get("reply_crc", base.reply_crc),
         retries: keys.get("retries", Number::<0, 15>(base.retries.into())).0 as u8,
         retry_silence: keys.get("retry_silence", base.retry_silence),
         retry_exceptions: keys.get("retry_exceptions", codes).iter().map(|c| c.0 as u8).collect(),
@@ -156,7 +174,21 @@ fn profile(keys: &mut Reader<'_>, base: &Profile, framing: Framing) -> Profile {
         share_reads: keys.get("share_reads", base.share_reads),
         merge_reads: keys.get("merge_reads", base.merge_reads),
         cache: keys.get("cache", OrOff(base.cache.map(Time::<1, DAY>))).0.map(|time| time.0),
+        read_ahead: keys.get("read_ahead", base.read_ahead),
+        max_block: keys.get("max_block", Number::<1, 125>(base.max_block.into())).0 as u16,
     };
+    if profile.read_ahead != ReadAhead::Off {
+        let key = |other| if keys.has("read_ahead") { "read_ahead" } else { other };
+        let (cache, strict) = (key("cache"), key("strict"));
+        if profile.cache.is_none() {
+            let cure = "Write one such as cache = \"2s\", or read_ahead = \"off\"";
+            keys.mistake(cache, format!("`read_ahead` needs `cache`, the age of the oldest value that a client may get. {cure}"));
+        }
+        if !profile.strict {
+            let cause = "blocks are cut up by their standard sizes, which strict = false gives up";
+            keys.mistake(strict, format!("{cause}. Write read_ahead = \"off\" here"));
+        }
+    }
     if framing == Framing::Rtu && profile.speed.mode.data_bits != 8 && keys.has("mode") {
         keys.mistake("mode", "RTU needs 8 data bits. Write \"8E1\", or set framing = \"ascii\"");
     }

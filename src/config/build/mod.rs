@@ -44,6 +44,10 @@ pub fn config(tables: &[Table], path: &Path, mut warnings: Vec<String>) -> Resul
     for table in of(Kind::Slave) {
         slaves.extend(line::slave(Reader::new(table, report), &buses, &slaves));
     }
+    for bus in &mut buses {
+        let own = slaves.iter().filter(|slave| slave.bus == bus.name);
+        bus.slaves = own.map(|slave| (slave.address, slave.profile.clone())).collect();
+    }
     let rules: Vec<_> =
         of(Kind::Rule).map(|table| access::rule(Reader::new(table, report))).collect();
     let mut listeners = Vec::new();

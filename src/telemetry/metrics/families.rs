@@ -71,6 +71,8 @@ families! {
     line_errors_total: IntCounterVec [bus, address, kind] "Faults on the line.",
     bus_up: IntGaugeVec [bus] "1 while the serial port is open.",
     bus_losses_total: IntCounterVec [bus] "Times that the open serial port failed.",
+    bus_reopens_total: IntCounterVec [bus] "Times that the link was opened again because nothing was received.",
+    bus_background_seconds_total: CounterVec [bus] "The part of the busy time that `read_ahead` spent on refreshing.",
     bus_busy_seconds_total: CounterVec [bus] "Time for which transactions held the line.",
     bus_bytes_total: IntCounterVec [bus, direction] "Bytes on the line.",
     listener_up: IntGaugeVec [listener] "1 once the listener has its address.",

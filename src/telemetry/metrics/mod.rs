@@ -112,6 +112,8 @@ impl Metrics {
             buses.entry(name.to_owned()).or_default();
             all.bus_up.with_label_values(&[name]);
             all.bus_losses_total.with_label_values(&[name]);
+            all.bus_reopens_total.with_label_values(&[name]);
+            all.bus_background_seconds_total.with_label_values(&[name]);
             all.bus_busy_seconds_total.with_label_values(&[name]);
             all.queue_length.with_label_values(&[name]);
         }
@@ -190,6 +192,12 @@ impl Metrics {
             BusEvent::Occupied(time) => {
                 all.bus_busy_seconds_total.with_label_values(&[name]).inc_by(time.as_secs_f64());
             }
+            BusEvent::Background(time) => {
+                all.bus_background_seconds_total
+                    .with_label_values(&[name])
+                    .inc_by(time.as_secs_f64());
+            }
+            BusEvent::Reopened => all.bus_reopens_total.with_label_values(&[name]).inc(),
             BusEvent::Queue(length) => {
                 all.queue_length.with_label_values(&[name]).set(length as i64)
             }
@@ -212,6 +220,7 @@ impl Metrics {
                 all.slave_up.with_label_values(&[name, &listed(address)]).set(up.into());
             }
             BusEvent::Slave { .. }
+            | BusEvent::Quirk { .. }
             | BusEvent::Echo
             | BusEvent::MergeRefused { .. }
             | BusEvent::Shared(_)
