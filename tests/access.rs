@@ -146,7 +146,7 @@ fn random_request(rng: &mut Rng) -> Vec<u8> {
 }
 
 #[test]
-fn nothing_that_the_rules_forbid_reaches_the_line() {
+fn exactly_what_the_rules_grant_reaches_the_line() {
     const SITE: &str = "baud = 256000\nstrict = false\nturnaround = \"0ms\"\nbroadcast = \"await-reply\"\n\
         timeout = \"10ms\"\nlate_window = \"0ms\"\nretries = 0\noffline_after = 0\n\
         [slave.twin]\nunit = 11\naddress = 1\n[slave.all]\nunit = 99\naddress = 0\n\
@@ -167,19 +167,26 @@ fn nothing_that_the_rules_forbid_reaches_the_line() {
         for _ in 0..100 {
             let (host, pdu) = (rng.u8(1..=2), random_request(&mut rng));
             let (unit, address) = rng.choice([(0, 0), (1, 1), (2, 2), (11, 1), (99, 0)]).unwrap();
-            let granted =
-                |item| grants.iter().any(|grant| grant.covers((host, unit), pdu[0], item));
-            let may = items(&pdu)
-                .map_or(granted(None), |items| items.into_iter().all(|item| granted(Some(item))));
+            // Each range must lie whole within one rule. Function 23 has a read and a written one.
+            let range_granted = |range: &[Item]| {
+                let covers = |grant: &Grant| {
+                    range.iter().all(|item| grant.covers((host, unit), pdu[0], Some(*item)))
+                };
+                grants.iter().any(covers)
+            };
+            let may = match items(&pdu) {
+                Some(items) => items.chunk_by(|one, next| one.0 == next.0).all(range_granted),
+                None => grants.iter().any(|grant| grant.covers((host, unit), pdu[0], None)),
+            };
             let reply = clients[usize::from(host) - 1].ask(unit, &pdu);
+            assert_eq!(
+                reply == exception(&pdu, 1),
+                !may,
+                "{reply:?} to {pdu:?} from {host} to {unit} under {grants:?}"
+            );
             if !may {
                 forbidden += 1;
-                assert_eq!(
-                    reply,
-                    exception(&pdu, 1),
-                    "{pdu:?} from {host} to {unit} under {grants:?}"
-                );
-            } else if reply != exception(&pdu, 1) {
+            } else {
                 allowed.extend(rtu(address, &pdu));
             }
         }

@@ -3,7 +3,7 @@
 mod support;
 
 use std::io::Write;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -28,9 +28,16 @@ fn faulty_line(site: &Site, seed: u64) -> Line {
     })
 }
 
-/// One short visit. Returns how many right replies it got.
-fn visit(gateway: &Gateway, rng: &mut Rng) -> u64 {
-    let (mut client, mut right) = (gateway.client(), 0);
+/// The replies about the four slaves that exist, on one line. Those of a lost port are left out.
+#[derive(Clone, Copy, Debug, Default)]
+struct Tally {
+    right: [u64; 4],
+    exceptions: u64,
+}
+
+/// One short visit, which counts in the last of `tallies`.
+fn visit(gateway: &Gateway, rng: &mut Rng, tallies: &Mutex<Vec<Tally>>) {
+    let mut client = gateway.client();
     for _ in 0..rng.u8(..6) {
         // Few units are absent, or the slow filling of tables for 256 addresses would hide a leak.
         let unit = if rng.u8(..40) == 0 { rng.u8(5..12) } else { rng.u8(1..=4) };
@@ -39,11 +46,16 @@ fn visit(gateway: &Gateway, rng: &mut Rng) -> u64 {
         } else {
             read(rng.u16(..2000), rng.u16(1..9))
         };
-        match client.try_ask(unit, &request) {
-            Ok(reply) if reply[0] == request[0] => assert_eq!(reply, answer(unit, &request)),
-            _ => continue,
+        // With more clients than places, the gateway closes some.
+        let Ok(reply) = client.try_ask(unit, &request) else { break };
+        let mut tallies = tallies.lock().unwrap();
+        let tally = tallies.last_mut().unwrap();
+        if reply[0] == request[0] {
+            assert_eq!(reply, answer(unit, &request));
+            tally.right[usize::from(unit) - 1] += 1;
+        } else if unit <= 4 && reply != exception(&request, 0x0A) {
+            tally.exceptions += 1;
         }
-        right += 1;
     }
     match rng.u8(..5) {
         0 => drop(client.stream.write_all(b"not Modbus")),
@@ -54,7 +66,6 @@ fn visit(gateway: &Gateway, rng: &mut Rng) -> u64 {
         }
         _ => {}
     }
-    right
 }
 
 #[test]
@@ -67,7 +78,8 @@ fn memory_and_descriptors_stay_flat_and_no_answer_is_wrong() {
         "baud = 115200\ntimeout = \"40ms\"\nlate_window = \"500ms\"\ncache = \"50ms\"\nmerge_reads = true\n\
          probe_interval = \"1s\"\n[listener.scada]\nmax_clients = 10",
     );
-    let (start, right, length) = (Instant::now(), AtomicU64::new(0), Duration::from_secs(seconds));
+    let (start, length) = (Instant::now(), Duration::from_secs(seconds));
+    let tallies = Mutex::new(vec![Tally::default()]);
     let descriptors =
         || std::fs::read_dir(format!("/proc/{}/fd", gateway.process.id())).unwrap().count();
     gateway.client().ask(1, &read(0, 1));
@@ -75,10 +87,10 @@ fn memory_and_descriptors_stay_flat_and_no_answer_is_wrong() {
     let mut memory = Vec::new();
     std::thread::scope(|scope| {
         for seed in 0..12 {
-            let (gateway, right, mut rng) = (&gateway, &right, Rng::with_seed(seed));
+            let (gateway, tallies, mut rng) = (&gateway, &tallies, Rng::with_seed(seed));
             scope.spawn(move || {
                 while start.elapsed() < length {
-                    right.fetch_add(visit(gateway, &mut rng), Relaxed);
+                    visit(gateway, &mut rng, tallies);
                     std::thread::sleep(ms(10));
                 }
             });
@@ -95,6 +107,7 @@ fn memory_and_descriptors_stay_flat_and_no_answer_is_wrong() {
             if tenth % 3 == 0 {
                 line = faulty_line(&site, tenth.into());
                 gateway.reload();
+                tallies.lock().unwrap().push(Tally::default());
             }
         }
     });
@@ -102,8 +115,14 @@ fn memory_and_descriptors_stay_flat_and_no_answer_is_wrong() {
     eventually("the descriptors are as at the start", || descriptors() <= at_rest);
     let counts = ["requests", "connections", "line_errors"]
         .map(|name| gateway.metric(&format!("rtugate_{name}_total"), &[]));
-    println!("{right:?} right replies; requests, connections and line errors: {counts:?}");
-    assert!(right.into_inner() > 0 && counts[2] > 0.0);
+    let tallies = tallies.into_inner().unwrap();
+    println!("{tallies:?}; requests, connections and line errors: {counts:?}");
+    assert!(counts[2] > 0.0);
+    // Every slave is served on every line. The last line has too little time to demand that.
+    assert!(tallies[..3].iter().all(|tally| !tally.right.contains(&0)), "{tallies:?}");
+    let right: u64 = tallies.iter().flat_map(|tally| tally.right).sum();
+    let exceptions: u64 = tallies.iter().map(|tally| tally.exceptions).sum();
+    assert!(right > 2 * exceptions, "{tallies:?}");
     // A short run is still warming up.
     let allowance = if seconds < 600 { 2.0 } else { 0.3 };
     assert!(memory[9] < memory[3] + allowance, "{memory:?}");
