@@ -1,7 +1,5 @@
 //! How requests and replies are framed on a socket.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 
 use super::session::Message;
@@ -17,15 +15,13 @@ pub enum Decoded {
     /// A request, and its size in the stream.
     Request(Message, usize),
     /// As on a serial line, a frame with a wrong CRC gets no reply.
-    Skip(usize),
+    Damaged,
     Incomplete,
     NotModbus,
 }
 
 impl Codec {
-    /// The silence after which an RTU request of unknown length is taken to be whole.
-    pub const PAUSE: Duration = Duration::from_millis(50);
-
+    /// An RTU request of unknown length is whole once its sender has `paused`.
     pub fn decode(self, stream: &[u8], paused: bool) -> Decoded {
         let request = |transaction, unit, pdu, size| {
             Decoded::Request(Message { transaction, unit, pdu: Bytes::copy_from_slice(pdu) }, size)
@@ -40,16 +36,11 @@ impl Codec {
                 rtu::Request::Whole { address, pdu } => {
                     request(0, address, pdu, pdu.len() + rtu::OVERHEAD)
                 }
-                // Where the next frame starts is unknown, and its data could hold a false one.
-                rtu::Request::Damaged(_) if paused => Decoded::Skip(stream.len()),
+                rtu::Request::Damaged(_) if paused => Decoded::Damaged,
                 rtu::Request::Incomplete => Decoded::Incomplete,
                 rtu::Request::Damaged(_) | rtu::Request::NotRtu => Decoded::NotModbus,
             },
         }
-    }
-
-    pub fn has_wrong_length(self, stream: &[u8]) -> bool {
-        self == Self::Mbap && mbap::has_wrong_length(stream)
     }
 
     pub fn encode(self, Message { transaction, unit, pdu }: &Message, out: &mut Vec<u8>) {

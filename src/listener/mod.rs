@@ -5,12 +5,16 @@
 
 mod accept;
 mod codec;
+mod reader;
+mod repeats;
 mod seats;
 mod session;
 mod stream;
 mod tls;
 mod udp;
 
+#[cfg(test)]
+mod reader_tests;
 #[cfg(test)]
 mod tests;
 

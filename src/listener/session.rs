@@ -15,10 +15,10 @@ use tokio::time::Instant;
 use super::Listener;
 use super::seats::Seat;
 use super::tls::Identity;
-use crate::bus::{self, Answer, Job, Ticket};
+use crate::bus::{self, Answer, ClientId, Job, Ticket};
 use crate::config::Protocol;
 use crate::exchange::{Client, Departure, Event, Exchange, Outcome, Refusal, Rejection};
-use crate::protocol::exception;
+use crate::protocol::{exception, request};
 use crate::route::{self, Route};
 
 /// A client with this many requests unanswered is not read.
@@ -43,6 +43,8 @@ struct Pending {
     bus: Option<bus::Handle>,
     /// Once answered: the reply, which a broadcast may lack.
     answer: Option<Option<Bytes>>,
+    /// The client has given up on its reply. It keeps its room until the bus has answered.
+    superseded: bool,
 }
 
 pub struct Session {
@@ -52,7 +54,9 @@ pub struct Session {
     pub departure: Departure,
     pending: VecDeque<Pending>,
     numbered: u64,
-    /// The buses that know of this client.
+    /// What the buses call this client. It changes when its queued requests are cancelled.
+    id: ClientId,
+    /// The buses that know `id`.
     buses: Vec<bus::Handle>,
     sender: mpsc::Sender<bus::Reply>,
     replies: mpsc::Receiver<bus::Reply>,
@@ -92,6 +96,7 @@ impl Session {
         SESSIONS.fetch_add(1, Relaxed);
         let (sender, replies) = mpsc::channel(MOST_OUTSTANDING);
         Some(Self {
+            id: client.id,
             seat: listener.seats.add(client, chain),
             listener: listener.clone(),
             departure: Departure::Reset,
@@ -111,8 +116,15 @@ impl Session {
         self.pending.is_empty()
     }
 
+    /// Whether the client has given up on none of its outstanding requests.
+    pub fn awaits_all(&self) -> bool {
+        self.pending.iter().all(|pending| !pending.superseded)
+    }
+
+    /// Whether `request` equals the latest outstanding request with its transaction id.
     pub fn is_pending(&self, request: &Message) -> bool {
-        self.pending.iter().any(|pending| pending.request == *request)
+        let mut outstanding = self.pending.iter().map(|pending| &pending.request);
+        outstanding.rfind(|earlier| earlier.transaction == request.transaction) == Some(request)
     }
 
     /// When the client will have been idle for too long. `default` applies if no limit is set.
@@ -124,6 +136,28 @@ impl Session {
     /// The session must have room.
     pub fn submit(&mut self, request: Message) {
         self.admit(request, None);
+    }
+
+    /// Submits `request` for a client that would take any earlier reply for the reply to it.
+    pub fn supersede(&mut self, request: Message) {
+        let mut awaited = self.pending.iter().filter(|pending| !pending.superseded);
+        let repeats = awaited.next().is_some_and(|pending| pending.request == request)
+            && awaited.next().is_none();
+        // To start over each time would starve a client that is less patient than its slave is slow.
+        if repeats && request::is_read(&request.pdu) {
+            return;
+        }
+        self.pending.iter_mut().for_each(|pending| pending.superseded = true);
+        // A client need not wait for a write, and cannot for a broadcast. Those are still carried
+        // out, and a bus cancels either all of a client's requests or none.
+        let mut unanswered = self.pending.iter().filter(|pending| pending.answer.is_none());
+        if unanswered.clone().next().is_some()
+            && unanswered.all(|pending| request::is_read(&pending.request.pdu))
+        {
+            self.buses.drain(..).for_each(|bus| bus.close(self.id));
+            self.id = NEXT_ID.fetch_add(1, Relaxed);
+        }
+        self.submit(request);
     }
 
     /// Answers a request whose MBAP length cut it short, or ran into the next one.
@@ -158,7 +192,7 @@ impl Session {
                     number: self.numbered,
                     replies: self.sender.clone(),
                 },
-                client: client.id,
+                client: self.id,
                 priority: policy.config.priority,
                 address,
                 request: pdu.clone(),
@@ -188,7 +222,13 @@ impl Session {
         });
         // Without a transaction id, only their order tells replies apart.
         let bus = bus.filter(|_| policy.config.protocol != Protocol::RtuOverTcp);
-        self.pending.push_back(Pending { number: self.numbered, request, bus, answer });
+        self.pending.push_back(Pending {
+            number: self.numbered,
+            request,
+            bus,
+            answer,
+            superseded: false,
+        });
         self.seat.has_asked.set(true);
         self.seat.awaits_reply.set(true);
     }
@@ -210,34 +250,31 @@ impl Session {
         }
     }
 
-    /// The next reply that may be sent.
-    pub fn take_reply(&mut self) -> Option<Message> {
-        loop {
-            let is_due = |(index, pending): (usize, &Pending)| {
-                let holds_up = |earlier: &Pending| match (&earlier.bus, &pending.bus) {
-                    (Some(theirs), Some(ours)) => theirs.is(ours),
-                    _ => true,
-                };
-                pending.answer.is_some() && !self.pending.range(..index).any(holds_up)
+    /// The next request that may be answered, and its reply if the client is to get one.
+    pub fn take_answer(&mut self) -> Option<(Message, Option<Bytes>)> {
+        let is_due = |(index, pending): (usize, &Pending)| {
+            let holds_up = |earlier: &Pending| match (&earlier.bus, &pending.bus) {
+                _ if earlier.superseded => false,
+                (Some(theirs), Some(ours)) => theirs.is(ours),
+                _ => true,
             };
-            let index = self.pending.iter().enumerate().position(is_due)?;
-            let Pending { request, answer, .. } = self.pending.remove(index)?;
-            self.seat.active.set(Instant::now());
-            self.seat.awaits_reply.set(!self.is_idle());
-            if let Some(pdu) = answer.flatten() {
-                return Some(Message { pdu, ..request });
-            }
-        }
+            pending.answer.is_some() && !self.pending.range(..index).any(holds_up)
+        };
+        let index = self.pending.iter().enumerate().position(is_due)?;
+        let Pending { request, answer, superseded, .. } = self.pending.remove(index)?;
+        self.seat.active.set(Instant::now());
+        self.seat.awaits_reply.set(!self.is_idle());
+        Some((request, answer.flatten().filter(|_| !superseded)))
     }
 
     pub fn half_close(&self) {
-        self.buses.iter().for_each(|bus| bus.half_close(self.seat.client.id));
+        self.buses.iter().for_each(|bus| bus.half_close(self.id));
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.buses.iter().for_each(|bus| bus.close(self.seat.client.id));
+        self.buses.iter().for_each(|bus| bus.close(self.id));
         self.listener.seats.remove(&self.seat);
         SESSIONS.fetch_sub(1, Relaxed);
         self.listener.telemetry.record(Event::Disconnected(&self.seat.client, self.departure));

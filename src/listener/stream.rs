@@ -8,18 +8,13 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::server::TlsStream;
 
-use super::codec::{Codec, Decoded};
-use super::session::Session;
-use crate::exchange::{Departure, Rejection};
+use super::codec::Codec;
+use super::reader::{Item, Reader};
+use super::session::{Message, Session};
+use crate::exchange::Departure;
 
-/// How long a frame may stay half sent.
-const FRAME_LIMIT: Duration = Duration::from_secs(10);
-/// A whole request that still lacks bytes by its MBAP length after this long has a wrong one.
-const LENGTH_LIMIT: Duration = Duration::from_millis(500);
 /// How long a client may leave its replies unread, once the socket holds no more.
 const WRITE_LIMIT: Duration = Duration::from_secs(30);
-/// More than any frame, so that a full buffer always decodes to something.
-const BUFFER: usize = 512;
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin {
     /// Completes when the connection is reset, without reading from it.
@@ -47,48 +42,29 @@ pub async fn serve(mut stream: impl Stream, codec: Codec, mut session: Session) 
 
 async fn converse(stream: &mut impl Stream, codec: Codec, session: &mut Session) -> Departure {
     let seat = session.seat.clone();
-    let (mut input, mut filled, mut output) = ([0; BUFFER], 0, Vec::new());
-    let (mut ended, mut paused) = (false, false);
-    // When the frame at the start of `input` began to be awaited, and when bytes last came.
-    let (mut began, mut heard) = (Instant::now(), Instant::now());
+    let (mut reader, mut output) = (Reader::new(codec, Instant::now()), Vec::new());
     loop {
         if let Some(why) = seat.must_go() {
             return why;
         }
-        while filled > 0 && session.has_room() {
-            let wrong_length = codec.has_wrong_length(&input[..filled]);
-            let size = match codec.decode(&input[..filled], paused || ended) {
-                Decoded::Request(request, size) if wrong_length => {
-                    session.refuse_length(request);
-                    size
-                }
-                Decoded::Request(request, size) => {
-                    session.submit(request);
-                    size
-                }
-                Decoded::Skip(size) => {
-                    session.report(Rejection::NotModbus);
-                    size
-                }
-                Decoded::Incomplete => {
-                    if wrong_length && (paused || ended) {
-                        session.report(Rejection::StreamLength);
-                    }
-                    break;
-                }
-                Decoded::NotModbus => {
-                    if wrong_length {
-                        session.report(Rejection::StreamLength);
-                    }
-                    return Departure::NotModbus;
-                }
-            };
-            input.copy_within(size..filled, 0);
-            (filled, began) = (filled - size, Instant::now());
+        while session.has_room()
+            && let Some(item) = reader.take()
+        {
+            match item {
+                Item::Request(request) => session.submit(request),
+                Item::Superseding(request) => session.supersede(request),
+                Item::WrongLength(request) => session.refuse_length(request),
+                Item::Bad(reason) => session.report(reason),
+                Item::Close(why) => return why,
+            }
         }
-        let had_room = session.has_room();
-        while let Some(reply) = session.take_reply() {
-            codec.encode(&reply, &mut output);
+        let (had_room, awaited_all) = (session.has_room(), session.awaits_all());
+        if !(had_room && reader.holds_replies()) {
+            while let Some((request, reply)) = session.take_answer() {
+                if let Some(pdu) = reply {
+                    codec.encode(&Message { pdu, ..request }, &mut output);
+                }
+            }
         }
         if !output.is_empty() {
             let written = async {
@@ -111,45 +87,36 @@ async fn converse(stream: &mut impl Stream, codec: Codec, session: &mut Session)
             }
         }
         if !had_room && session.has_room() {
-            // The time for which we did not read is not the client's delay.
-            (began, heard) = (Instant::now(), Instant::now());
+            // What a client sent meanwhile belongs to its pipeline, unless it is one that gives up.
+            if awaited_all {
+                reader.resume(Instant::now());
+            }
             continue;
         }
         if let Some(why) = seat.must_go() {
             return why;
         }
-        if ended && session.is_idle() {
+        if reader.has_ended() && session.is_idle() {
             return Departure::Closed;
         }
 
-        let reading = !ended && session.has_room();
-        let (deadline, lapse) = match filled {
-            1.. if reading && codec == Codec::Rtu && !paused => (Some(heard + Codec::PAUSE), None),
-            1.. if reading && !paused => {
-                (Some((heard + LENGTH_LIMIT).min(began + FRAME_LIMIT)), None)
-            }
-            1.. if reading => (Some(began + FRAME_LIMIT), Some(Departure::Stalled)),
-            _ => (session.idle_deadline(None), Some(Departure::Idle)),
-        };
+        let reading = !reader.has_ended() && session.has_room();
+        let silence = reader.deadline().filter(|_| reading);
+        let deadline = silence.or_else(|| session.idle_deadline(None));
         tokio::select! {
             biased;
             () = session.receive() => {}
-            result = read(stream, &mut input[filled..], reading) => match result {
-                Ok(0) => {
-                    ended = true;
+            result = read(stream, reader.space(), reading) => {
+                let Ok(count) = result else { return Departure::Reset };
+                reader.received(count, Instant::now());
+                if count == 0 {
                     session.half_close();
                 }
-                Ok(count) => {
-                    (heard, paused) = (Instant::now(), false);
-                    began = if filled == 0 { heard } else { began };
-                    filled += count;
-                }
-                Err(_) => return Departure::Reset,
-            },
+            }
             () = seat.nudged() => {}
-            () = sleep_until_some(deadline) => match lapse {
-                Some(why) => return why,
-                None => paused = true,
+            () = sleep_until_some(deadline) => match silence {
+                Some(at) => reader.silent(at),
+                None => return Departure::Idle,
             },
         }
     }

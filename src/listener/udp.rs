@@ -6,12 +6,15 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tokio::task::{spawn_local, yield_now};
+use tokio::time::Instant;
 
 use super::Listener;
 use super::codec::{Codec, Decoded};
+use super::repeats::Repeats;
 use super::session::{MOST_OUTSTANDING, Message, Session};
 use super::stream::sleep_until_some;
 use super::tls::Identity;
@@ -72,13 +75,11 @@ impl Server {
         mut session: Session,
         mut requests: Receiver<Message>,
     ) {
-        let seat = session.seat.clone();
+        let (seat, mut repeats) = (session.seat.clone(), Repeats::default());
         session.departure = loop {
-            while let Some(reply) = session.take_reply() {
-                let mut datagram = Vec::new();
-                Codec::Mbap.encode(&reply, &mut datagram);
-                // A datagram may be lost on the way anyhow.
-                let _ = self.socket.send_to(&datagram, peer).await;
+            while let Some((request, reply)) = session.take_answer() {
+                repeats.answered(&request, reply.clone(), Instant::now());
+                self.reply(peer, request, reply).await;
             }
             if let Some(why) = seat.must_go() {
                 break why;
@@ -89,12 +90,16 @@ impl Server {
                 () = seat.nudged() => {}
                 Some(request) = requests.recv() => {
                     // An impatient client's repeat, or the network's, must not write twice.
-                    if !session.is_pending(&request) {
-                        if session.has_room() {
-                            session.submit(request);
-                        } else {
-                            self.listener.reject(Some(peer), Rejection::Flood, "");
-                        }
+                    if session.is_pending(&request) {
+                        continue;
+                    }
+                    if let Some(reply) = repeats.stored(&request, Instant::now()) {
+                        self.reply(peer, request, reply).await;
+                    } else if session.has_room() {
+                        repeats.submitted(&request);
+                        session.submit(request);
+                    } else {
+                        self.listener.reject(Some(peer), Rejection::Flood, "");
                     }
                 }
                 () = session.receive() => {}
@@ -102,5 +107,13 @@ impl Server {
             }
         };
         self.peers.borrow_mut().remove(&peer);
+    }
+
+    async fn reply(&self, peer: SocketAddr, request: Message, reply: Option<Bytes>) {
+        let Some(pdu) = reply else { return };
+        let mut datagram = Vec::new();
+        Codec::Mbap.encode(&Message { pdu, ..request }, &mut datagram);
+        // A datagram may be lost on the way anyhow.
+        let _ = self.socket.send_to(&datagram, peer).await;
     }
 }
