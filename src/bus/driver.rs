@@ -100,7 +100,13 @@ impl<T> Driver<T> {
     }
 
     fn open(&mut self) {
-        let config = &self.engine.config().port;
+        let Some(config) = self.engine.config().link.serial() else {
+            let device = self.engine.config().link.to_string().into();
+            return self.lose(serial::Error {
+                device,
+                cause: Cause::Other("it is on the network".to_owned()),
+            });
+        };
         match Port::open(config) {
             Ok(port) => {
                 let sharers = if port.is_pty() {

@@ -22,7 +22,7 @@ pub struct Master {
 impl Master {
     pub fn open(config: &config::Bus) -> Result<Self, serial::Error> {
         let waker = Waker::new().map_err(|error| serial::Error {
-            device: config.port.device.clone(),
+            device: config.link.to_string().into(),
             cause: Cause::Other(error.to_string()),
         })?;
         let driver = Driver::new(config.clone());

@@ -52,14 +52,14 @@ fn get(address: SocketAddr) -> io::Result<String> {
 
 /// What /healthz would say, seen from outside. Connecting to a listener could evict a client.
 fn look(bus: &Bus) -> Result<(), String> {
-    let holders = serial::holders(Path::new("/"), &bus.port.device);
+    let Some(port) = bus.link.serial() else { return Ok(()) };
+    let holders = serial::holders(Path::new("/"), &port.device);
     if holders.iter().any(|holder| holder.name == env!("CARGO_PKG_NAME")) {
         return Ok(());
     }
     Err(format!(
         "port not open: {}. No gateway is seen to have {}. See its log; with HTTP off, run this \
          command as root or as the gateway's user",
-        bus.name,
-        bus.port.device.display()
+        bus.name, bus.link
     ))
 }

@@ -10,7 +10,7 @@ pub struct Settings {
     /// The configuration file [default: /etc/rtugate/rtugate.toml, unless a device is given]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The serial port, such as /dev/serial0
+    /// A serial port such as /dev/serial0, or tcp://HOST:PORT, or rtu-over-tcp://HOST:PORT
     #[arg(long, value_name = "PATH")]
     device: Option<String>,
     /// The line's speed [default: 9600]
@@ -22,7 +22,7 @@ pub struct Settings {
     /// Who switches the RS-485 driver: auto, kernel, rts or gpio [default: auto]
     #[arg(long, value_name = "WHO")]
     direction: Option<String>,
-    /// How long a slave may take to begin its reply [default: 750ms]
+    /// How long a slave may take to begin its reply [default: 750ms, or 3s on the network]
     #[arg(long, value_name = "TIME")]
     timeout: Option<String>,
     /// Where clients connect [default: 0.0.0.0:502]

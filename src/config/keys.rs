@@ -106,6 +106,9 @@ impl Kind {
                 "turnaround",
                 "queue_timeout",
                 "byte_timeout",
+                "connect_timeout",
+                "connect_delay",
+                "transaction_ids",
             ],
             Self::Slave => &["unit", "address", "bus"],
             Self::Rule => &["clients", "roles", "units", "functions", "offsets", "broadcast"],
@@ -128,7 +131,7 @@ impl Kind {
         let meant = match key {
             "parity" | "stop_bits" | "stopbits" | "data_bits" | "databits" => Some("mode"),
             "speed" => Some("baud"),
-            "port" if self == Self::Bus => Some("device"),
+            "port" | "host" if self == Self::Bus => Some("device"),
             "port" | "bind" | "listen" | "host" => Some("address"),
             _ => nearest(key, self.keys()),
         };

@@ -8,6 +8,7 @@ mod build;
 mod error;
 mod file;
 mod keys;
+mod link;
 mod overrides;
 mod ranges;
 mod reader;
@@ -17,11 +18,14 @@ mod tree;
 mod types;
 
 #[cfg(test)]
+mod network_tests;
+#[cfg(test)]
 mod tests;
 
 use std::path::{Path, PathBuf};
 
 pub use error::Error;
+pub use link::{Endpoint, Link, Network, Scheme, TransactionIds};
 pub use overrides::Override;
 pub use ranges::Ranges;
 pub use setting::{Keyword, show_duration};

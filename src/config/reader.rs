@@ -49,6 +49,11 @@ impl<'a> Reader<'a> {
         self.optional(key).unwrap_or_else(|| self.note(key, default))
     }
 
+    /// For a key that only `applies` to some tables of its kind. Others do not show it.
+    pub fn get_if<T: Setting>(&mut self, applies: bool, key: &str, default: T) -> T {
+        if applies { self.get(key, default) } else { default }
+    }
+
     /// `example` shows how to write the key if it is missing.
     pub fn required<T: Setting>(&mut self, key: &str, example: &str) -> Option<T> {
         if !self.has(key) {

@@ -11,7 +11,7 @@ use tracing::Level;
 
 use super::{
     Broadcast, Direction, Functions, GpioLine, LogFormat, Networks, Polarity, Priority, Protocol,
-    Ranges, ReadAhead,
+    Ranges, ReadAhead, TransactionIds,
 };
 use crate::protocol::Framing;
 use crate::protocol::rtu::CrcOrder;
@@ -318,6 +318,7 @@ keywords! {
     Priority { "normal" => Normal, "high" => High }
     CrcOrder { "standard" => Standard, "swapped" => Swapped }
     ReadAhead { "off" => Off, "blocks" => Blocks, "poll" => Poll }
+    TransactionIds { "check" => Check, "ignore" => Ignore }
     Framing { "rtu" => Rtu, "ascii" => Ascii }
     Direction { "auto" => Auto, "kernel" => Kernel, "rts" => Rts, "gpio" => Gpio }
     Polarity { "normal" => Normal, "inverted" => Inverted }

@@ -8,10 +8,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 use tracing::Level;
 
-use super::Ranges;
-use crate::protocol::Framing;
+use super::{Link, Ranges, TransactionIds};
 use crate::protocol::rtu::CrcOrder;
 use crate::protocol::timing::Speed;
+use crate::protocol::{BROADCAST, Framing};
 
 /// The name of a bus or listener that no table names.
 pub const DEFAULT_NAME: &str = "main";
@@ -125,8 +125,9 @@ pub enum LogFormat {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Bus {
     pub name: String,
-    pub port: Port,
+    pub link: Link,
     pub framing: Framing,
+    pub transaction_ids: TransactionIds,
     pub echo: bool,
     pub broadcast: Broadcast,
     pub turnaround: Duration,
@@ -137,6 +138,13 @@ pub struct Bus {
     pub defaults: Arc<Profile>,
     /// The address and settings of each of its `[slave]` tables.
     pub slaves: Vec<(u8, Arc<Profile>)>,
+}
+
+impl Bus {
+    /// Modbus TCP has no broadcast: there, 0 is a unit like any other.
+    pub fn is_broadcast(&self, address: u8) -> bool {
+        address == BROADCAST && self.framing != Framing::Mbap
+    }
 }
 
 /// All that opening a port depends on.

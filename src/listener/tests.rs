@@ -24,8 +24,9 @@ impl Stream for DuplexStream {
 async fn lifetime(keys: &str, client: impl AsyncFnOnce(&mut DuplexStream)) -> (u64, String) {
     let config = crate::testing::config(&format!("[listener.l]\n{keys}"));
     let telemetry = Arc::new(Telemetry::new().unwrap());
-    let unopenable = config::Port { device: "".into(), ..config.buses[0].port.clone() };
-    let bus = config::Bus { port: unopenable, ..config.buses[0].clone() };
+    let unopenable =
+        config::Port { device: "".into(), ..config.buses[0].link.serial().unwrap().clone() };
+    let bus = config::Bus { link: config::Link::Serial(unopenable), ..config.buses[0].clone() };
     let bus = bus::Handle::start(bus, telemetry.clone(), (), Vec::new()).unwrap();
     bus.stop();
     let site = Rc::new(Site { router: Router::new(config.clone()), buses: vec![bus] });

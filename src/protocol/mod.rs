@@ -21,18 +21,26 @@ pub const MAX_PDU: usize = 253;
 /// The line address that every slave hears.
 pub const BROADCAST: u8 = 0;
 
-/// How frames are written on a serial line.
+/// How frames are written on a bus.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
     Rtu,
     Ascii,
+    /// Modbus TCP.
+    Mbap,
 }
 
 impl Framing {
+    /// An MBAP frame gets transaction id 0.
     pub fn encode(self, address: u8, pdu: &[u8]) -> Vec<u8> {
         match self {
             Self::Rtu => rtu::encode(address, pdu),
             Self::Ascii => ascii::encode(address, pdu),
+            Self::Mbap => {
+                let mut frame = Vec::new();
+                mbap::Frame { transaction: 0, unit: address, pdu }.encode(&mut frame);
+                frame
+            }
         }
     }
 }

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use crate::config::{Broadcast, Config, Listener, Profile, Protocol};
 use crate::exchange::{Client, Refusal};
+use crate::protocol::exception;
 use crate::protocol::request::{self, Items};
-use crate::protocol::{BROADCAST, exception};
 
 #[derive(Clone, Debug)]
 pub struct Route {
@@ -57,7 +57,8 @@ impl Router {
         let Some(Route { bus, address, profile }) = &route else {
             return (None, Some(Refusal::NoRoute));
         };
-        let (is_read, is_broadcast) = (request::is_read(pdu), *address == BROADCAST);
+        let (is_read, is_broadcast) =
+            (request::is_read(pdu), self.config.buses[*bus].is_broadcast(*address));
         let asked = rules::Request { client, unit, is_broadcast, pdu };
         let mut bits = request::spans(pdu).filter(|span| span.items == Items::Bits);
         // Access comes first, so that a client learns nothing about what it may not ask.

@@ -3,16 +3,17 @@
 use std::net::SocketAddr;
 
 use crate::config::{Config, Error, Keyword, Listener};
+use crate::protocol::Framing;
 
 /// The line that says what is bridged to what.
 pub fn summary(config: &Config, listeners: &[SocketAddr], http: Option<SocketAddr>) -> String {
     let listeners = config.listeners.iter().zip(listeners).map(|(listener, address)| {
         format!("{} on {address} ({})", listener.protocol.word(), listener.name)
     });
-    let buses = config
-        .buses
-        .iter()
-        .map(|bus| format!("{} at {} ({})", bus.port.device.display(), bus.port.speed, bus.name));
+    let buses = config.buses.iter().map(|bus| match bus.framing {
+        Framing::Mbap => format!("{} ({})", bus.link, bus.name),
+        _ => format!("{} at {} ({})", bus.link, bus.defaults.speed, bus.name),
+    });
     let list = |items: Vec<String>| items.join(", ");
     let http = http
         .map(|address| format!("; status and metrics on http://{address}/"))

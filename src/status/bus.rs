@@ -60,7 +60,7 @@ impl Bus {
         before: Option<Self>,
         now: Duration,
     ) -> Self {
-        let (device, speed) = (config.port.device.to_string_lossy().into(), config.port.speed);
+        let (device, speed) = (config.link.to_string().into(), config.defaults.speed);
         let timeout = config.defaults.timeout;
         let mut figures = match before {
             Some(before) => Figures { device, speed, timeout, ..before.figures },

@@ -133,7 +133,7 @@ impl<T> Engine<T> {
     }
 
     pub fn reconfigure(&mut self, config: config::Bus, now: Instant) {
-        if config.port != self.next_config.as_ref().unwrap_or(self.config()).port {
+        if config.link != self.next_config.as_ref().unwrap_or(self.config()).link {
             self.port_changed = Some(now);
         }
         self.next_config = Some(config);
@@ -150,7 +150,7 @@ impl<T> Engine<T> {
     }
 
     pub fn port_opened(&mut self, now: Instant) {
-        self.port = Some(self.config().port.speed);
+        self.port = Some(self.config().defaults.speed);
         self.refused_speeds.clear();
         self.line.opened(now);
     }
@@ -199,7 +199,7 @@ impl<T> Engine<T> {
             return self.wait(Some(at).filter(|at| *at > now));
         }
         if let Some(config) = self.next_config.take() {
-            let reopen = config.port != self.config().port;
+            let reopen = config.link != self.config().link;
             self.line.reconfigure(config);
             self.cache.empty(BROADCAST);
             self.unmergeable.clear();

@@ -91,7 +91,7 @@ pub struct Line {
 impl Line {
     pub fn new(config: config::Bus, now: Instant) -> Self {
         Self {
-            speed: config.port.speed,
+            speed: config.defaults.speed,
             config,
             attempt: None,
             overdue: Overdue::default(),
@@ -234,7 +234,7 @@ impl Line {
 
     fn byte_timeout(&self) -> Duration {
         self.config.byte_timeout.unwrap_or_else(|| match self.config.framing {
-            Framing::Rtu => self.speed.wire_time(20).max(Duration::from_millis(30)),
+            Framing::Rtu | Framing::Mbap => self.speed.wire_time(20).max(Duration::from_millis(30)),
             // The serial guide lets an ASCII frame pause for a second (section 2.5.2.1).
             Framing::Ascii => Duration::from_secs(1),
         })

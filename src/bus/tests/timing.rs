@@ -33,7 +33,7 @@ fn the_gap_is_exactly_three_and_a_half_characters() {
 #[test]
 fn a_reply_of_known_length_ends_at_its_last_byte_and_a_vendors_after_a_silence() {
     let mut script = Script::new("", healthy);
-    let speed = script.world.config.buses[0].port.speed;
+    let speed = script.world.config.buses[0].defaults.speed;
     let mut beyond_the_wire = |request: &[u8]| {
         script.pass(ms(100));
         let wire = speed.wire_time(request.len() + 3)

@@ -43,7 +43,7 @@ impl World {
         let (config, now) = (crate::testing::config(keys), Instant::now());
         let mut world = Self {
             engine: Engine::new(config.buses[0].clone(), now),
-            speed: config.buses[0].port.speed,
+            speed: config.buses[0].defaults.speed,
             config,
             now,
             arriving: BTreeMap::new(),
@@ -62,7 +62,7 @@ impl World {
     pub fn plug(&mut self, plugged: bool) {
         self.plugged = plugged;
         if plugged {
-            self.speed = self.engine.config().port.speed;
+            self.speed = self.engine.config().defaults.speed;
             self.engine.port_opened(self.now);
         } else {
             self.engine.port_lost(self.now);

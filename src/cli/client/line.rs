@@ -10,7 +10,6 @@ use crate::bus::Master;
 use crate::config::{Broadcast, Bus, Config, Profile, Slave};
 use crate::exchange::Outcome;
 use crate::link::serial::{self, Cause};
-use crate::protocol::BROADCAST;
 
 pub struct Line {
     pub bus: Bus,
@@ -51,7 +50,7 @@ impl Line {
             Some(slave) => (slave.address, &slave.profile),
             None => (unit, &self.bus.defaults),
         };
-        if address == BROADCAST {
+        if self.bus.is_broadcast(address) {
             self.check_broadcast(request)?;
         }
         let timeout = self.timeout.unwrap_or(profile.timeout);
@@ -88,13 +87,14 @@ impl Line {
         let profile = Arc::new(Profile { retry_writes: false, offline_after: 0, ..profile });
         let pdu = request.pdu();
         let answer = self.master.ask(address, &pdu, &profile);
-        let awaited = address != BROADCAST || self.bus.broadcast == Broadcast::AwaitReply;
+        let awaited =
+            !self.bus.is_broadcast(address) || self.bus.broadcast == Broadcast::AwaitReply;
         let reply = match (answer.outcome, answer.reply) {
             (Outcome::Ok | Outcome::Exception, Some(reply)) if awaited => Reply::of(&pdu, reply),
             (Outcome::Ok, _) => Reply::Unanswered,
             (Outcome::Timeout, _) => Reply::Silence,
             (Outcome::Down, _) => {
-                let (device, speed) = (self.bus.port.device.display(), profile.speed);
+                let (device, speed) = (&self.bus.link, profile.speed);
                 return Err(Failure::Runtime(format!(
                     "{device} has failed, or cannot do {speed}. Check it with `rtugate doctor`"
                 )));
@@ -107,7 +107,8 @@ impl Line {
 
 /// Not every gateway locks its port, and two masters would take each other's replies.
 fn open_alone(bus: &Bus) -> Result<Master, serial::Error> {
-    let device = bus.port.device.clone();
+    let Some(port) = bus.link.serial() else { return Master::open(bus) };
+    let device = port.device.clone();
     // Whoever made a pty usually keeps it open, without reading from it.
     let is_pty = device.canonicalize().is_ok_and(|path| path.starts_with("/dev/pts"));
     let holders = if is_pty { Vec::new() } else { serial::holders(Path::new("/"), &device) };

@@ -4,16 +4,22 @@ use std::path::Path;
 
 use super::system::{Device, Node, System, Tree, field};
 use super::{Finding, OWN_NAME, serial};
-use crate::config::{Bus, Direction, Gpio, GpioLine};
+use crate::config::{Direction, Gpio, GpioLine, Port};
 use crate::link;
 
 const CAP_SYS_NICE: u64 = 1 << 23;
 
-pub fn judge(tree: &Tree, system: &System, bus: &Bus, device: Option<&Device>) -> Vec<Finding> {
-    let mut findings = bus.port.gpio.as_ref().map_or_else(Vec::new, |at| gpio(tree, system, at));
-    findings.extend(match bus.port.direction {
+pub fn judge(
+    tree: &Tree,
+    system: &System,
+    port: &Port,
+    has_echo: bool,
+    device: Option<&Device>,
+) -> Vec<Finding> {
+    let mut findings = port.gpio.as_ref().map_or_else(Vec::new, |at| gpio(tree, system, at));
+    findings.extend(match port.direction {
         Direction::Rts | Direction::Gpio => Some(priority(tree, system, device)),
-        Direction::Kernel if bus.echo => device.and_then(|device| echo(tree, &device.name)),
+        Direction::Kernel if has_echo => device.and_then(|device| echo(tree, &device.name)),
         Direction::Kernel | Direction::Auto => None,
     });
     findings

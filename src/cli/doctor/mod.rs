@@ -88,12 +88,13 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let mut findings = vec![source];
     findings.extend(config.warnings.iter().map(Finding::note));
     for bus in &config.buses {
+        let Some(port) = bus.link.serial() else { continue };
         let slaves = config.slaves.iter().filter(|slave| slave.bus == bus.name);
         let modes: Vec<Mode> =
-            slaves.map(|slave| slave.profile.speed.mode).chain([bus.port.speed.mode]).collect();
-        let device = tree.device(&bus.port.device);
-        findings.extend(serial::judge(&system, bus, &modes, device.as_ref()));
-        findings.extend(direction::judge(&tree, &system, bus, device.as_ref()));
+            slaves.map(|slave| slave.profile.speed.mode).chain([bus.defaults.speed.mode]).collect();
+        let device = tree.device(&port.device);
+        findings.extend(serial::judge(&system, &port.device, &modes, device.as_ref()));
+        findings.extend(direction::judge(&tree, &system, port, bus.echo, device.as_ref()));
     }
     let listeners = config.listeners.iter().map(|listener| {
         (format!("[listener.{}]", listener.name), listener.address, listener.protocol)

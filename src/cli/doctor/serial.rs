@@ -4,7 +4,6 @@ use std::path::Path;
 
 use super::system::{Board, Device, Node, SerialPort, System};
 use super::{Finding, OWN_NAME, pi};
-use crate::config::Bus;
 use crate::link::serial::Holder;
 use crate::protocol::timing::Mode;
 
@@ -23,8 +22,12 @@ pub fn likeliest(system: &System) -> String {
 }
 
 /// `modes` are all that the bus's slaves use.
-pub fn judge(system: &System, bus: &Bus, modes: &[Mode], device: Option<&Device>) -> Vec<Finding> {
-    let path = &bus.port.device;
+pub fn judge(
+    system: &System,
+    path: &Path,
+    modes: &[Mode],
+    device: Option<&Device>,
+) -> Vec<Finding> {
     let shown = path.display();
     let Some(device) = device else {
         let finding = Finding::problem(format!("{shown} does not exist"));

@@ -65,7 +65,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
             sweep(&mut probe, &units, &mut Watcher::new(&mut report, units.len()))
         }
         Target::Line(line) => {
-            let speeds = args.speeds(line.bus.port.speed);
+            let speeds = args.speeds(line.bus.defaults.speed);
             if line.bus.framing == Framing::Rtu && speeds.iter().any(|s| s.mode.data_bits != 8) {
                 let message = "RTU needs 8 data bits. Change --modes, or add --set framing=ascii";
                 return Err(Failure::Usage(message.to_owned()));
@@ -73,7 +73,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
             let mut probe = OnLine::new(*line, request, args.target.timeout);
             tell(probe.plan(units.len(), &speeds));
             report.bus = probe.line.has_siblings.then(|| probe.line.bus.name.clone());
-            report.bus_speed = Some(probe.line.bus.port.speed);
+            report.bus_speed = Some(probe.line.bus.defaults.speed);
             search(&mut probe, &speeds, &units, &mut report)
         }
     };

@@ -52,7 +52,7 @@ pub struct OnLine {
 
 impl OnLine {
     pub fn new(line: Line, request: Request, timeout: Option<Duration>) -> Self {
-        Self { speed: line.bus.port.speed, line, request, timeout }
+        Self { speed: line.bus.defaults.speed, line, request, timeout }
     }
 
     /// A slave cannot answer before t3.5, which is long on a slow line.
@@ -74,7 +74,7 @@ impl OnLine {
             [only] => only.to_string(),
             _ => format!("{} speeds", speeds.len()),
         };
-        let device = self.line.bus.port.device.display();
+        let device = &self.line.bus.link;
         let time = show_duration(Duration::from_secs(time.as_secs() + 1));
         format!("Asking {addresses} addresses on {device} at {speeds}, in about {time}.")
     }

@@ -4,10 +4,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::network;
+use crate::config::link::Device;
 use crate::config::reader::Reader;
 use crate::config::setting::{Number, OrAuto, OrOff, Time};
 use crate::config::{
-    Broadcast, Bus, Direction, Gpio, GpioLine, Polarity, Port, Profile, ReadAhead, Slave,
+    Broadcast, Bus, Direction, Gpio, GpioLine, Link, Polarity, Port, Profile, ReadAhead, Scheme,
+    Slave, TransactionIds,
 };
 use crate::protocol::Framing;
 use crate::protocol::rtu::CrcOrder;
@@ -28,21 +31,39 @@ const fn ms(milliseconds: u64) -> Duration {
 }
 
 pub fn bus(mut keys: Reader<'_>, earlier: &[Bus]) -> Bus {
-    let device: Option<PathBuf> = keys.required("device", "\"/dev/serial0\"");
-    if let Some(other) = earlier.iter().find(|bus| Some(&bus.port.device) == device.as_ref()) {
-        let cure = "Use one bus, and set `baud` or `mode` on the slaves that differ";
+    let device: Option<Device> = keys.required("device", "\"/dev/serial0\"");
+    let scheme = match &device {
+        Some(Device::Endpoint(endpoint)) => Some(endpoint.scheme),
+        _ => None,
+    };
+    let is_known = device.is_some();
+    if is_known {
+        network::refuse_bus_keys(&mut keys, scheme);
+    }
+    let has_line = scheme != Some(Scheme::Tcp);
+    let framing =
+        keys.get_if(has_line, "framing", if has_line { Framing::Rtu } else { Framing::Mbap });
+    let defaults = Arc::new(profile(&mut keys, &built_in_profile(scheme), framing, has_line));
+    let link = match device.unwrap_or(Device::Path(PathBuf::new())) {
+        Device::Path(path) => Link::Serial(port(&mut keys, path, defaults.speed)),
+        Device::Endpoint(endpoint) => Link::Network(network::link(&mut keys, endpoint)),
+    };
+    if let Some(other) = earlier.iter().find(|bus| is_known && bus.link.is_same_device(&link)) {
+        let differing =
+            if link.is_network() { "`timeout` or other keys" } else { "`baud` or `mode`" };
+        let cure = format!("Use one bus, and set {differing} on the slaves that differ");
         keys.mistake("device", format!("bus `{}` has this device too. {cure}", other.name));
     }
-    let framing = keys.get("framing", Framing::Rtu);
-    let defaults = Arc::new(profile(&mut keys, &built_in_profile(), framing));
+    let queue_timeout = ms(if link.is_network() { 10_000 } else { 3000 });
     Bus {
         name: keys.table.name.clone(),
-        port: port(&mut keys, device.unwrap_or_default(), defaults.speed),
+        link,
         framing,
-        echo: keys.get("echo", false),
-        broadcast: keys.get("broadcast", Broadcast::Silent),
-        turnaround: keys.get::<Pause>("turnaround", Time(ms(100))).0,
-        queue_timeout: keys.get::<Timeout>("queue_timeout", Time(ms(3000))).0,
+        transaction_ids: keys.get_if(!has_line, "transaction_ids", TransactionIds::Check),
+        echo: keys.get_if(has_line, "echo", false),
+        broadcast: keys.get_if(has_line, "broadcast", Broadcast::Silent),
+        turnaround: keys.get_if::<Pause>(has_line, "turnaround", Time(ms(100))).0,
+        queue_timeout: keys.get::<Timeout>("queue_timeout", Time(queue_timeout)).0,
         byte_timeout: keys
             .get::<OrAuto<Timeout>>("byte_timeout", OrAuto(None))
             .0
@@ -106,19 +127,20 @@ pub fn slave(mut keys: Reader<'_>, buses: &[Bus], earlier: &[Slave]) -> Option<S
     let address = keys.get("address", unit);
     super::demand_bus(&mut keys, buses);
     let bus = super::chosen_bus(&mut keys, buses)?;
+    network::refuse_slave_keys(&mut keys, bus);
     Some(Slave {
         name: keys.table.name.clone(),
         unit: unit.0 as u8,
         address: address.0 as u8,
         bus: bus.name.clone(),
-        profile: Arc::new(profile(&mut keys, &bus.defaults, bus.framing)),
+        profile: Arc::new(profile(&mut keys, &bus.defaults, bus.framing, !bus.link.is_network())),
     })
 }
 
-fn built_in_profile() -> Profile {
+fn built_in_profile(scheme: Option<Scheme>) -> Profile {
     Profile {
         speed: Speed { baud: 9600, mode: Mode::DEFAULT },
-        timeout: ms(750),
+        timeout: ms(if scheme.is_some() { 3000 } else { 750 }),
         late_window: None,
         gap: None,
         rest: Duration::ZERO,
@@ -129,7 +151,7 @@ fn built_in_profile() -> Profile {
         retry_exceptions: Vec::new(),
         retry_writes: false,
         strict: true,
-        bit_offsets: (0..=4095).into(),
+        bit_offsets: (0..=if scheme == Some(Scheme::Tcp) { 65535 } else { 4095 }).into(),
         offline_after: 3,
         probe_interval: ms(5000),
         share_reads: true,
@@ -140,7 +162,7 @@ fn built_in_profile() -> Profile {
     }
 }
 
-fn profile(keys: &mut Reader<'_>, base: &Profile, framing: Framing) -> Profile {
+fn profile(keys: &mut Reader<'_>, base: &Profile, framing: Framing, sets_speed: bool) -> Profile {
     let pause = |keys: &mut Reader<'_>, key, base: Option<Duration>| {
         keys.get::<OrAuto<Pause>>(key, OrAuto(base.map(Time))).0.map(|time| time.0)
     };
@@ -148,8 +170,8 @@ fn profile(keys: &mut Reader<'_>, base: &Profile, framing: Framing) -> Profile {
         base.retry_exceptions.iter().map(|&c| Number(c.into())).collect();
     let profile = Profile {
         speed: Speed {
-            baud: keys.get("baud", Number::<50, 12_000_000>(base.speed.baud)).0,
-            mode: keys.get("mode", base.speed.mode),
+            baud: keys.get_if(sets_speed, "baud", Number::<50, 12_000_000>(base.speed.baud)).0,
+            mode: keys.get_if(sets_speed, "mode", base.speed.mode),
         },
         timeout: keys.get::<Timeout>("timeout", Time(base.timeout)).0,
         late_window: pause(keys, "late_window", base.late_window),
@@ -162,7 +184,7 @@ fn profile(keys: &mut Reader<'_>, base: &Profile, framing: Framing) -> Profile {
             )
             .0
             .map(|address| address.0 as u8),
-        reply_crc: keys.get("reply_crc", base.reply_crc),
+        reply_crc: keys.get_if(framing != Framing::Mbap, "reply_crc", base.reply_crc),
         retries: keys.get("retries", Number::<0, 15>(base.retries.into())).0 as u8,
         retry_silence: keys.get("retry_silence", base.retry_silence),
         retry_exceptions: keys.get("retry_exceptions", codes).iter().map(|c| c.0 as u8).collect(),

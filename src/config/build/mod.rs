@@ -2,6 +2,7 @@
 
 mod access;
 mod line;
+mod network;
 
 use std::path::Path;
 
@@ -12,7 +13,7 @@ use super::keys::Kind;
 use super::reader::{Reader, Report};
 use super::setting::OrOff;
 use super::tree::Table;
-use super::{Config, DEFAULT_NAME, Error, Http, Log, LogFormat};
+use super::{Config, DEFAULT_NAME, Error, Http, Log, LogFormat, Protocol};
 
 /// More tables of one kind than this are refused, which bounds threads, sockets and labels.
 const MAX_TABLES: usize = 256;
@@ -71,6 +72,13 @@ pub fn config(tables: &[Table], path: &Path, mut warnings: Vec<String>) -> Resul
     };
     if let Some(address) = http.address {
         access::check_free(&mut keys, address, false, &listeners);
+    }
+    let own: Vec<_> = (listeners.iter().filter(|listener| listener.protocol != Protocol::Udp))
+        .map(|listener| (format!("listener `{}`", listener.name), listener.address))
+        .chain(http.address.map(|address| ("status page".to_owned(), address)))
+        .collect();
+    for (table, bus) in of(Kind::Bus).zip(&buses) {
+        network::refuse_loop(table, bus, &own, report);
     }
     let mut keys = Reader::new(of(Kind::Log).next().unwrap_or(no_log), report);
     let log = Log {

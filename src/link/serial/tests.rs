@@ -15,7 +15,7 @@ const fn ms(millis: u64) -> Duration {
 
 fn open(keys: &str) -> (Line, Port) {
     let line = Line::plug(Options::default(), |_| Vec::new()).unwrap();
-    let mut config = crate::testing::config(keys).buses[0].port.clone();
+    let mut config = crate::testing::config(keys).buses[0].link.serial().unwrap().clone();
     config.device = line.path().to_owned();
     let port = Port::open(&config).unwrap();
     (line, port)
