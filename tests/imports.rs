@@ -1,0 +1,57 @@
+//! Imports go one way, as docs/architecture.md draws them.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// Each module, and the others that it may use. `service` and `cli` join them all.
+const ALLOWED: [(&str, &str); 11] = [
+    ("protocol", ""),
+    ("config", "protocol"),
+    ("exchange", "protocol config"),
+    ("sim", "protocol"),
+    ("link", "protocol config exchange"),
+    ("bus", "protocol config exchange link"),
+    ("route", "protocol config exchange"),
+    ("listener", "protocol config exchange link bus route telemetry"),
+    ("status", "protocol config exchange"),
+    ("telemetry", "protocol config exchange status"),
+    ("http", "config exchange status telemetry"),
+];
+
+fn sources(path: PathBuf) -> Vec<PathBuf> {
+    match fs::read_dir(&path) {
+        _ if path.to_string_lossy().contains("tests") => Vec::new(),
+        Ok(entries) => entries.flat_map(|entry| sources(entry.unwrap().path())).collect(),
+        Err(_) => Vec::from_iter(path.extension().is_some_and(|it| it == "rs").then_some(path)),
+    }
+}
+
+/// The top modules that `code` names after `crate::`, singly or in braces.
+fn used(code: &str) -> Vec<&str> {
+    fn first_word(text: &str) -> &str {
+        text.trim_start().split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap()
+    }
+    let paths = code.split("crate::").skip(1).flat_map(|rest| match rest.strip_prefix('{') {
+        Some(list) => list.split(';').next().unwrap().split(',').collect(),
+        None => vec![rest],
+    });
+    paths.map(first_word).filter(|word| Path::new("src").join(word).is_dir()).collect()
+}
+
+#[test]
+fn each_module_uses_only_those_below_it() {
+    assert_eq!(used("use crate::{bus, cli::run}; crate::link::X"), ["bus", "cli", "link"]);
+    for (module, allowed) in ALLOWED {
+        let files = sources(Path::new("src").join(module));
+        assert!(!files.is_empty(), "there is no module {module}");
+        for file in files {
+            let text = fs::read_to_string(&file).unwrap();
+            for other in used(text.split("#[cfg(test)]\nmod tests {").next().unwrap()) {
+                // A bus's thread reports for the engine, which is pure.
+                let reports = other == "telemetry" && file.ends_with("bus/handle.rs");
+                let may = reports || other == module || allowed.split(' ').any(|it| it == other);
+                assert!(may, "{} uses {other}", file.display());
+            }
+        }
+    }
+}
