@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use crate::bus::{Action, Engine, Job};
 use crate::config::{self, Config, Priority};
-use crate::exchange::{Client, Outcome};
+use crate::exchange::{Client, Outcome, Peer};
 use crate::protocol::{ascii, mbap, reply, request, rtu};
-use crate::route::Router;
+use crate::route::{Decision, Router};
 
 fn site(keys: &str) -> Config {
     config::parse_bytes(format!("[bus.main]\ndevice = \"x\"\n{keys}").as_bytes())
@@ -26,16 +26,17 @@ pub fn client_stream(mut stream: &[u8]) {
         assert!(stream.starts_with(&rtu::encode(address, pdu)));
     }
     let client =
-        Client { id: 0, listener: "l".into(), address: ([127, 0, 0, 1], 1).into(), role: None };
+        Client { id: 0, listener: "l".into(), address: Peer::Serial("x".into()), role: None };
     while let Ok(Some(frame)) = mbap::Frame::decode(stream) {
         let mut again = Vec::new();
         frame.encode(&mut again);
         assert_eq!(again, stream[..frame.size()]);
-        let (_, refusal) = ROUTER.with(|router| {
+        let decision = ROUTER.with(|router| {
             router.decide(&router.config().listeners[0], &client, frame.unit, frame.pdu)
         });
         let inside = request::spans(frame.pdu).all(|span| *span.offsets().end() <= 99);
-        assert!(refusal.is_some() || inside && request::is_well_formed(frame.pdu));
+        let refused = matches!(decision, Decision::Refuse(..));
+        assert!(refused || inside && request::is_well_formed(frame.pdu));
         stream = &stream[frame.size()..];
     }
 }
@@ -71,6 +72,7 @@ pub fn line_bytes(input: &[u8]) {
                 request,
                 profile,
                 received: now,
+                not_after: None,
             },
             now,
         );

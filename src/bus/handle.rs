@@ -5,11 +5,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use tokio::sync::mpsc;
 
 use super::driver::Driver;
-use super::{ClientId, Job};
+use super::{Answer, ClientId, Job};
 use crate::config;
 use crate::exchange::{BusEvent, Client, Event, Exchange};
 use crate::link::Waker;
@@ -33,7 +32,7 @@ pub struct Ticket {
 #[derive(Debug)]
 pub struct Reply {
     pub number: u64,
-    pub pdu: Option<Bytes>,
+    pub answer: Answer,
 }
 
 enum Message {
@@ -183,7 +182,7 @@ fn run(config: config::Bus, shared: &Shared, telemetry: &Telemetry) {
                 duration: received.elapsed(),
             }));
             // This fails only if the client has gone.
-            let _ = ticket.replies.try_send(Reply { number: ticket.number, pdu: answer.reply });
+            let _ = ticket.replies.try_send(Reply { number: ticket.number, answer });
         }
         if last_round {
             return;

@@ -48,6 +48,7 @@ impl Master {
             request,
             profile,
             received,
+            not_after: None,
         };
         self.driver.engine.submit(job, received);
         loop {

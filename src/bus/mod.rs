@@ -44,4 +44,6 @@ pub struct Job<T> {
     pub profile: Arc<Profile>,
     /// `queue_timeout` counts from here.
     pub received: Instant,
+    /// The client's own deadline. Nothing extends it.
+    pub not_after: Option<Instant>,
 }

@@ -31,7 +31,7 @@ impl<T> Entry<T> {
     pub fn new(job: Job<T>, queue_timeout: Duration) -> Self {
         Self {
             is_read: request::is_read(&job.request),
-            deadline: job.received + queue_timeout,
+            deadline: job.not_after.into_iter().fold(job.received + queue_timeout, Instant::min),
             job,
             failure: None,
             retries: 0,

@@ -4,22 +4,63 @@ pub mod advice;
 mod event;
 mod labels;
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 pub use event::*;
 pub use labels::*;
 
-/// A connection, or a UDP peer.
+/// Where a client is. In JSON it is text.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Peer {
+    Socket(SocketAddr),
+    /// A master on the serial port with this path.
+    Serial(Arc<str>),
+}
+
+impl Peer {
+    pub fn socket(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Socket(address) => Some(*address),
+            Self::Serial(_) => None,
+        }
+    }
+
+    /// Without the port number, which changes with each connection.
+    pub fn host(&self) -> String {
+        self.socket().map_or_else(|| self.to_string(), |address| address.ip().to_string())
+    }
+}
+
+impl From<SocketAddr> for Peer {
+    /// An IPv4 client of an IPv6 socket gets the address that its owner knows.
+    fn from(address: SocketAddr) -> Self {
+        Self::Socket(SocketAddr::new(address.ip().to_canonical(), address.port()))
+    }
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Socket(address) => address.fmt(f),
+            Self::Serial(path) => path.fmt(f),
+        }
+    }
+}
+
+/// A connection, a UDP peer or a serial master.
 #[derive(Debug)]
 pub struct Client {
     /// Never used twice.
     pub id: u64,
     pub listener: Arc<str>,
-    pub address: SocketAddr,
+    pub address: Peer,
     /// From its TLS certificate.
     pub role: Option<String>,
 }

@@ -33,7 +33,7 @@ pub async fn serve(listener: Rc<Listener>, socket: TcpListener, background: Hand
             Err(error) => {
                 if let Some(Errno::MFILE | Errno::NFILE) = Errno::from_io_error(&error) {
                     listener.reject(None, Rejection::Descriptors, "");
-                    listener.seats.evict(true);
+                    listener.clients.evict(true);
                 }
                 sleep(BACK_OFF).await;
                 continue;

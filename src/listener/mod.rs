@@ -1,13 +1,15 @@
 //! Sockets to requests, and replies back. All listeners share one thread.
 //!
-//! [`stream`] and [`udp`] adapt a transport to a [`session::Session`], which alone routes,
-//! refuses and orders requests. So every transport has the same policy and bounds.
+//! [`stream`] and [`udp`] adapt a transport to a [`session::Session`], which keeps a client's
+//! requests in order. [`dispatch`] gets each its answer. So every transport has the same policy
+//! and bounds.
 
 mod accept;
+mod clients;
 mod codec;
+mod dispatch;
 mod reader;
 mod repeats;
-mod seats;
 mod session;
 mod stream;
 mod tls;
@@ -28,7 +30,7 @@ use crate::route::Router;
 use crate::telemetry::Telemetry;
 use crate::{bus, config};
 pub use accept::serve as serve_tcp;
-use seats::Seats;
+use clients::Clients;
 pub use tls::Tls;
 pub use udp::serve as serve_udp;
 
@@ -56,13 +58,13 @@ pub struct Listener {
     name: Arc<str>,
     telemetry: Arc<Telemetry>,
     policy: RefCell<Policy>,
-    seats: Seats,
+    clients: Clients,
 }
 
 impl Listener {
     pub fn new(policy: Policy, telemetry: Arc<Telemetry>) -> Rc<Self> {
         let name = policy.config.name.as_str().into();
-        let listener = Self { name, telemetry, policy: policy.into(), seats: Seats::default() };
+        let listener = Self { name, telemetry, policy: policy.into(), clients: Clients::default() };
         listener.report_certificates();
         Rc::new(listener)
     }
@@ -73,12 +75,12 @@ impl Listener {
 
     /// Clients that `policy` would not let in are closed. The others stay.
     pub fn apply(&self, policy: Policy) {
-        for seat in self.seats.all() {
-            let trusted = policy.tls.as_ref().is_none_or(|tls| tls.verify(&seat.chain).is_ok());
-            if trusted && policy.allows(seat.client.address) {
-                seat.nudge();
+        for handle in self.clients.all() {
+            let trusted = policy.tls.as_ref().is_none_or(|tls| tls.verify(&handle.chain).is_ok());
+            if trusted && handle.client.address.socket().is_none_or(|peer| policy.allows(peer)) {
+                handle.wake();
             } else {
-                seat.dismiss(Departure::Revoked);
+                handle.close(Departure::Revoked);
             }
         }
         self.policy.replace(policy);
@@ -87,11 +89,11 @@ impl Listener {
 
     /// Closes each client once it has all its replies.
     pub fn stop(&self) {
-        self.seats.all().iter().for_each(|seat| seat.dismiss(Departure::Shutdown));
+        self.clients.all().iter().for_each(|handle| handle.close(Departure::Shutdown));
     }
 
     pub fn clients(&self) -> usize {
-        self.seats.count()
+        self.clients.count()
     }
 
     fn report_certificates(&self) {

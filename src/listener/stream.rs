@@ -1,5 +1,6 @@
 //! Serves one TCP or TLS connection.
 
+use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::server::TlsStream;
 
 use super::codec::Codec;
+use super::dispatch::Terms;
 use super::reader::{Item, Reader};
 use super::session::{Message, Session};
 use crate::exchange::Departure;
@@ -33,73 +35,93 @@ impl Stream for Box<TlsStream<TcpStream>> {
     }
 }
 
-pub async fn serve(mut stream: impl Stream, codec: Codec, mut session: Session) {
-    session.departure = converse(&mut stream, codec, &mut session).await;
+pub async fn serve(stream: impl Stream, codec: Codec, session: Session) {
+    let reader = Reader::new(codec, Instant::now());
+    let mut connection = Connection { stream, codec, session, reader, output: Vec::new() };
+    let Err(departure) = connection.converse().await;
+    let Connection { mut stream, mut session, .. } = connection;
+    session.departure = departure;
     drop(session);
     // Tries once to say goodbye, which over TLS is a message.
     let _ = timeout(Duration::ZERO, stream.shutdown()).await;
 }
 
-async fn converse(stream: &mut impl Stream, codec: Codec, session: &mut Session) -> Departure {
-    let seat = session.seat.clone();
-    let (mut reader, mut output) = (Reader::new(codec, Instant::now()), Vec::new());
-    loop {
-        if let Some(why) = seat.must_go() {
-            return why;
+/// Each step fails with the reason why the connection ends.
+struct Connection<S> {
+    stream: S,
+    codec: Codec,
+    session: Session,
+    reader: Reader,
+    output: Vec<u8>,
+}
+
+impl<S: Stream> Connection<S> {
+    async fn converse(&mut self) -> Result<Infallible, Departure> {
+        loop {
+            self.session.handle.must_close().map_or(Ok(()), Err)?;
+            self.submit_requests()?;
+            let (was_full, awaited_all) = (!self.session.has_room(), self.session.awaits_all());
+            if was_full || !self.reader.holds_replies() {
+                self.send_replies().await?;
+            }
+            if !(was_full && self.session.has_room()) {
+                self.wait().await?;
+            } else if awaited_all {
+                // What a client sent meanwhile belongs to its pipeline, unless it gives up.
+                self.reader.resume(Instant::now());
+            }
         }
+    }
+
+    fn submit_requests(&mut self) -> Result<(), Departure> {
+        let (session, terms) = (&mut self.session, Terms::default());
         while session.has_room()
-            && let Some(item) = reader.take()
+            && let Some(item) = self.reader.take()
         {
             match item {
-                Item::Request(request) => session.submit(request),
-                Item::Superseding(request) => session.supersede(request),
-                Item::WrongLength(request) => session.refuse_length(request),
+                Item::Request(request) => session.submit(request, terms),
+                Item::Superseding(request) => session.supersede(request, terms),
+                Item::WrongLength(request) => {
+                    session.submit(request, Terms { wrong_length: true, ..terms })
+                }
                 Item::Bad(reason) => session.report(reason),
-                Item::Close(why) => return why,
+                Item::Close(why) => return Err(why),
             }
         }
-        let (had_room, awaited_all) = (session.has_room(), session.awaits_all());
-        if !(had_room && reader.holds_replies()) {
-            while let Some((request, reply)) = session.take_answer() {
-                if let Some(pdu) = reply {
-                    codec.encode(&Message { pdu, ..request }, &mut output);
-                }
-            }
-        }
-        if !output.is_empty() {
-            let written = async {
-                stream.write_all(&output).await?;
-                stream.flush().await
-            };
-            let dismissed = async {
-                while seat.must_go().is_none() {
-                    seat.nudged().await;
-                }
-            };
-            tokio::select! {
-                biased;
-                result = timeout(WRITE_LIMIT, written) => match result {
-                    Ok(Ok(())) => output.clear(),
-                    Ok(Err(_)) => return Departure::Reset,
-                    Err(_) => return Departure::Stalled,
-                },
-                () = dismissed => {}
-            }
-        }
-        if !had_room && session.has_room() {
-            // What a client sent meanwhile belongs to its pipeline, unless it is one that gives up.
-            if awaited_all {
-                reader.resume(Instant::now());
-            }
-            continue;
-        }
-        if let Some(why) = seat.must_go() {
-            return why;
-        }
-        if reader.has_ended() && session.is_idle() {
-            return Departure::Closed;
-        }
+        Ok(())
+    }
 
+    async fn send_replies(&mut self) -> Result<(), Departure> {
+        self.output.clear();
+        while let Some((request, reply)) = self.session.take_answer() {
+            if let Some(pdu) = reply {
+                self.codec.encode(&Message { pdu, ..request }, &mut self.output);
+            }
+        }
+        if self.output.is_empty() {
+            return Ok(());
+        }
+        let written = async {
+            self.stream.write_all(&self.output).await?;
+            self.stream.flush().await
+        };
+        tokio::select! {
+            biased;
+            result = timeout(WRITE_LIMIT, written) => {
+                result.map_err(|_| Departure::Stalled)?.map_err(|_| Departure::Reset)
+            }
+            why = self.session.handle.closed() => Err(why),
+        }
+    }
+
+    /// Waits for an answer, bytes from the client, a word from the listener, or a time limit.
+    async fn wait(&mut self) -> Result<(), Departure> {
+        let Self { stream, session, reader, .. } = self;
+        let handle = session.handle.clone();
+        handle.must_close().map_or(Ok(()), Err)?;
+        if reader.has_ended() && session.is_idle() {
+            return Err(Departure::Closed);
+        }
         let reading = !reader.has_ended() && session.has_room();
         let silence = reader.deadline().filter(|_| reading);
         let deadline = silence.or_else(|| session.idle_deadline(None));
@@ -107,18 +129,15 @@ async fn converse(stream: &mut impl Stream, codec: Codec, session: &mut Session)
             biased;
             () = session.receive() => {}
             result = read(stream, reader.space(), reading) => {
-                let Ok(count) = result else { return Departure::Reset };
-                reader.received(count, Instant::now());
-                if count == 0 {
+                reader.received(result.map_err(|_| Departure::Reset)?, Instant::now());
+                if reader.has_ended() {
                     session.half_close();
                 }
             }
-            () = seat.nudged() => {}
-            () = sleep_until_some(deadline) => match silence {
-                Some(at) => reader.silent(at),
-                None => return Departure::Idle,
-            },
+            () = handle.woken() => {}
+            () = sleep_until_some(deadline) => reader.silent(silence.ok_or(Departure::Idle)?),
         }
+        Ok(())
     }
 }
 

@@ -35,7 +35,8 @@ async fn lifetime(keys: &str, client: impl AsyncFnOnce(&mut DuplexStream)) -> (u
         telemetry.clone(),
     );
     let session =
-        Session::open(&listener, ([127, 0, 0, 1], 1).into(), Identity::default()).unwrap();
+        Session::open(&listener, SocketAddr::from(([127, 0, 0, 1], 1)), Identity::default())
+            .unwrap();
     let ((ours, mut theirs), start) = (duplex(64), Instant::now());
     tokio::select! {
         biased;

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::Listener;
 use super::codec::{Codec, Decoded};
+use super::dispatch::Terms;
 use super::repeats::Repeats;
 use super::session::{MOST_OUTSTANDING, Message, Session};
 use super::stream::sleep_until_some;
@@ -75,19 +76,19 @@ impl Server {
         mut session: Session,
         mut requests: Receiver<Message>,
     ) {
-        let (seat, mut repeats) = (session.seat.clone(), Repeats::default());
+        let (handle, mut repeats) = (session.handle.clone(), Repeats::default());
         session.departure = loop {
             while let Some((request, reply)) = session.take_answer() {
                 repeats.answered(&request, reply.clone(), Instant::now());
                 self.reply(peer, request, reply).await;
             }
-            if let Some(why) = seat.must_go() {
+            if let Some(why) = handle.must_close() {
                 break why;
             }
             let deadline = session.idle_deadline(Some(IDLE_LIMIT));
             tokio::select! {
                 biased;
-                () = seat.nudged() => {}
+                () = handle.woken() => {}
                 Some(request) = requests.recv() => {
                     // An impatient client's repeat, or the network's, must not write twice.
                     if session.is_pending(&request) {
@@ -97,7 +98,7 @@ impl Server {
                         self.reply(peer, request, reply).await;
                     } else if session.has_room() {
                         repeats.submitted(&request);
-                        session.submit(request);
+                        session.submit(request, Terms::default());
                     } else {
                         self.listener.reject(Some(peer), Rejection::Flood, "");
                     }

@@ -7,7 +7,7 @@ mod tests;
 
 use std::sync::Arc;
 
-use crate::config::{Broadcast, Config, Listener, Profile, Protocol};
+use crate::config::{Broadcast, Bus, Config, Listener, Profile, Protocol, Slave};
 use crate::exchange::{Client, Refusal};
 use crate::protocol::exception;
 use crate::protocol::request::{self, Items};
@@ -16,74 +16,113 @@ use crate::protocol::request::{self, Items};
 pub struct Route {
     /// An index into the configuration's buses.
     pub bus: usize,
+    pub bus_name: Arc<str>,
     pub address: u8,
     pub profile: Arc<Profile>,
 }
 
+#[derive(Debug)]
+pub enum Decision {
+    Forward(Route),
+    /// With where its unit leads, if anywhere.
+    Refuse(Refusal, Option<Route>),
+}
+
+impl Decision {
+    /// Refuses a request that came with a wrong MBAP length, unless there is a weightier reason.
+    pub fn or_wrong_length(self, wrong_length: bool) -> Self {
+        match self {
+            _ if !wrong_length => self,
+            Self::Forward(route) => Self::Refuse(Refusal::WrongLength, Some(route)),
+            Self::Refuse(Refusal::Malformed, route) => Self::Refuse(Refusal::WrongLength, route),
+            Self::Refuse(..) => self,
+        }
+    }
+}
+
 pub struct Router {
     config: Config,
-    /// By unit id.
-    slaves: Vec<Option<Route>>,
+    /// For each bus, the route of a unit that has no table, but for its address.
+    buses: Vec<Route>,
 }
 
 impl Router {
     pub fn new(config: Config) -> Self {
-        let mut slaves = vec![None; 256];
-        for slave in &config.slaves {
-            let bus = config.buses.iter().position(|bus| bus.name == slave.bus);
-            let route = |bus| Route { bus, address: slave.address, profile: slave.profile.clone() };
-            slaves[usize::from(slave.unit)] = bus.map(route);
-        }
-        Self { config, slaves }
+        let route = |(bus, Bus { name, defaults, .. }): (usize, &Bus)| Route {
+            bus,
+            bus_name: name.as_str().into(),
+            address: 0,
+            profile: defaults.clone(),
+        };
+        Self { buses: config.buses.iter().enumerate().map(route).collect(), config }
     }
 
+    #[cfg(any(test, fuzzing))]
     pub fn config(&self) -> &Config {
         &self.config
     }
 
-    /// Where `unit` leads, and why the request may not go there if it may not.
-    pub fn decide(
-        &self,
-        listener: &Listener,
-        client: &Client,
-        unit: u8,
-        pdu: &[u8],
-    ) -> (Option<Route>, Option<Refusal>) {
-        let route = self.slaves[usize::from(unit)].clone().or_else(|| {
-            let named = listener.bus.as_ref()?;
-            let bus = self.config.buses.iter().position(|bus| bus.name == *named)?;
-            Some(Route { bus, address: unit, profile: self.config.buses[bus].defaults.clone() })
-        });
-        let Some(Route { bus, address, profile }) = &route else {
-            return (None, Some(Refusal::NoRoute));
+    pub fn decide(&self, listener: &Listener, client: &Client, unit: u8, pdu: &[u8]) -> Decision {
+        let route = match self.config.slaves.iter().find(|slave| slave.unit == unit) {
+            Some(slave) => self.to_slave(slave),
+            None => listener.bus.as_ref().and_then(|bus| self.to_address(bus, unit)),
         };
-        let (is_read, is_broadcast) =
-            (request::is_read(pdu), self.config.buses[*bus].is_broadcast(*address));
+        let Some(route) = route else { return Decision::Refuse(Refusal::NoRoute, None) };
+        let is_broadcast = self.config.buses[route.bus].is_broadcast(route.address);
         let asked = rules::Request { client, unit, is_broadcast, pdu };
-        let mut bits = request::spans(pdu).filter(|span| span.items == Items::Bits);
         // Access comes first, so that a client learns nothing about what it may not ask.
-        let refusal = if listener.read_only && !is_read {
-            Some(Refusal::ReadOnly)
-        } else if listener.rules.as_ref().is_some_and(|rules| !rules::grant(rules, &asked)) {
-            Some(Refusal::Rules)
-        } else if request::lacks_data(pdu) {
-            Some(Refusal::WrongLength)
-        } else if profile.strict && !request::is_well_formed(pdu) {
-            // An RTU frame's checksum shows that its sender meant this length.
-            let misframed = listener.protocol != Protocol::RtuOverTcp && request::is_misframed(pdu);
-            Some(if misframed { Refusal::WrongLength } else { Refusal::Malformed })
-        } else if bits.any(|span| !profile.bit_offsets.covers(&span.offsets())) {
-            Some(Refusal::BitOffsets)
-        } else {
-            let refused = match self.config.buses[*bus].broadcast {
-                Broadcast::Silent | Broadcast::Acknowledge => is_read,
-                Broadcast::AwaitReply => false,
-                Broadcast::Refuse => true,
-            };
-            (is_broadcast && refused).then_some(Refusal::Broadcast)
-        };
-        (route, refusal)
+        let checked = check_access(listener, &asked)
+            .and_then(|()| check_form(listener, route.profile.strict, pdu))
+            .and_then(|()| self.check_target(&route, pdu));
+        match checked {
+            Ok(()) => Decision::Forward(route),
+            Err(refusal) => Decision::Refuse(refusal, Some(route)),
+        }
     }
+
+    fn to_address(&self, bus: &str, address: u8) -> Option<Route> {
+        let route = self.buses.iter().find(|route| *route.bus_name == *bus)?;
+        Some(Route { address, ..route.clone() })
+    }
+
+    fn to_slave(&self, slave: &Slave) -> Option<Route> {
+        Some(Route {
+            profile: slave.profile.clone(),
+            ..self.to_address(&slave.bus, slave.address)?
+        })
+    }
+
+    fn check_target(&self, route: &Route, pdu: &[u8]) -> Result<(), Refusal> {
+        let mut bits = request::spans(pdu).filter(|span| span.items == Items::Bits);
+        if bits.any(|span| !route.profile.bit_offsets.covers(&span.offsets())) {
+            return Err(Refusal::BitOffsets);
+        }
+        let bus = &self.config.buses[route.bus];
+        let refused = match bus.broadcast {
+            Broadcast::Silent | Broadcast::Acknowledge => request::is_read(pdu),
+            Broadcast::AwaitReply => false,
+            Broadcast::Refuse => true,
+        };
+        if refused && bus.is_broadcast(route.address) { Err(Refusal::Broadcast) } else { Ok(()) }
+    }
+}
+
+fn check_access(listener: &Listener, asked: &rules::Request<'_>) -> Result<(), Refusal> {
+    match &listener.rules {
+        _ if listener.read_only && !request::is_read(asked.pdu) => Err(Refusal::ReadOnly),
+        Some(rules) if !rules::grant(rules, asked) => Err(Refusal::Rules),
+        _ => Ok(()),
+    }
+}
+
+fn check_form(listener: &Listener, strict: bool, pdu: &[u8]) -> Result<(), Refusal> {
+    // An RTU frame's checksum shows that its sender meant this length.
+    let has_mbap = matches!(listener.protocol, Protocol::Tcp | Protocol::Tls | Protocol::Udp);
+    let malformed = strict && !request::is_well_formed(pdu);
+    if request::lacks_data(pdu) || malformed && has_mbap && request::is_misframed(pdu) {
+        return Err(Refusal::WrongLength);
+    }
+    if malformed { Err(Refusal::Malformed) } else { Ok(()) }
 }
 
 /// The exception code that tells a client of `refusal`.

@@ -1,6 +1,6 @@
 //! Named rules. They only grant: what none grants is denied.
 
-use crate::config::{Functions, Rule};
+use crate::config::{Functions, Networks, Rule};
 use crate::exchange::Client;
 use crate::protocol::request::{self, Items, Span};
 
@@ -32,7 +32,9 @@ pub fn grant(rules: &[Rule], asked: &Request<'_>) -> bool {
 fn applies(rule: &Rule, Request { client, unit, is_broadcast, .. }: &Request<'_>) -> bool {
     let has_role =
         |roles: &Vec<String>| client.role.as_ref().is_some_and(|role| roles.contains(role));
-    rule.clients.as_ref().is_none_or(|networks| networks.contains(client.address.ip()))
+    let is_in =
+        |networks: &Networks| client.address.socket().is_some_and(|at| networks.contains(at.ip()));
+    rule.clients.as_ref().is_none_or(is_in)
         && rule.roles.as_ref().is_none_or(has_role)
         && rule.units.as_ref().is_none_or(|units| units.contains((*unit).into()))
         && (rule.broadcast || !is_broadcast)

@@ -5,11 +5,11 @@ use crate::testing::config;
 /// The address that the request goes to, or why it does not.
 fn decide(text: &str, from: &str, role: Option<&str>, unit: u8, pdu: &str) -> Result<u8, Refusal> {
     let router = Router::new(config(text));
-    let address = std::net::SocketAddr::new(from.parse().unwrap(), 1);
+    let address = std::net::SocketAddr::new(from.parse().unwrap(), 1).into();
     let client = Client { id: 1, listener: "l".into(), address, role: role.map(str::to_owned) };
     match router.decide(&router.config().listeners[0], &client, unit, &hex(pdu)) {
-        (Some(route), None) => Ok(route.address),
-        (_, refusal) => Err(refusal.unwrap()),
+        Decision::Forward(route) => Ok(route.address),
+        Decision::Refuse(refusal, _) => Err(refusal),
     }
 }
 

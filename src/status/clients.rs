@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -112,8 +112,7 @@ impl Clients {
         }
         let mut usage = Usage { connected: false, ..Arc::unwrap_or_clone(usage) };
         let is_same_host = |gone: &Arc<Usage>| {
-            gone.client.address.ip() == client.address.ip()
-                && gone.client.listener == client.listener
+            ip(&gone.client) == ip(client) && gone.client.listener == client.listener
         };
         self.gone.retain(|gone| gone.is_shown(now));
         if let Some(at) = self.gone.iter().position(is_same_host) {
@@ -160,10 +159,10 @@ impl Usage {
     }
 
     fn report(&self, now: Duration) -> report::Client {
-        let (span, address) = (Steps::span(now, STEPS), plain(self.client.address));
+        let (span, address) = (Steps::span(now, STEPS), &self.client.address);
         let rate = |of, unit: f64| Ratio::per_second(self.sum(now, of) as f64 / unit, span);
         report::Client {
-            address: if self.connected { address.to_string() } else { address.ip().to_string() },
+            address: if self.connected { address.to_string() } else { address.host() },
             listener: self.client.listener.clone(),
             role: self.client.role.as_deref().map(|role| super::clip(role, 64).into_owned()),
             connected: self.connected,
@@ -184,13 +183,10 @@ pub fn report(mut all: Vec<Arc<Usage>>, now: Duration) -> (Vec<report::Client>, 
         Reverse((usage.sum(now, |step| step.line_micros), usage.sum(now, |step| step.requests)))
     });
     all.truncate(MOST_REPORTED);
-    all.sort_by_key(|usage| {
-        ((!usage.connected).then(|| usage.client.address.ip()), usage.client.id)
-    });
+    all.sort_by_key(|usage| ((!usage.connected).then(|| ip(&usage.client)), usage.client.id));
     (all.iter().map(|usage| usage.report(now)).collect(), omitted)
 }
 
-/// An IPv4 client of an IPv6 socket, as its owner knows it.
-pub fn plain(address: SocketAddr) -> SocketAddr {
-    SocketAddr::new(address.ip().to_canonical(), address.port())
+fn ip(client: &Client) -> Option<IpAddr> {
+    client.address.socket().map(|address| address.ip())
 }

@@ -1,15 +1,13 @@
 //! The recent faults. Repeats are counted, so that one fault cannot crowd out the others.
 
 use std::borrow::Cow;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::clients::plain;
 use super::report::{Episode, Seconds};
 use super::ring::MINUTE;
 use crate::exchange::advice::{departure_advice, refusal_advice, rejection_advice};
-use crate::exchange::{BusEvent, Event, Exchange, Fault, Outcome};
+use crate::exchange::{BusEvent, Event, Exchange, Fault, Outcome, Peer};
 
 const MOST_ENTRIES: usize = 50;
 
@@ -21,7 +19,7 @@ pub struct Note<'a> {
     address: Option<u8>,
     listener: Option<&'a str>,
     code: Option<u8>,
-    client: Option<SocketAddr>,
+    client: Option<Peer>,
     unit: Option<u8>,
     detail: Option<Cow<'static, str>>,
     count: u32,
@@ -41,14 +39,14 @@ impl<'a> Note<'a> {
             Event::ReloadFailed(_) => note("reload_failed"),
             Event::Disconnected(client, why) => {
                 let advice = departure_advice(why)?;
-                of_client(why.label(), &client.listener, Some(client.address), advice)
+                of_client(why.label(), &client.listener, Some(client.address.clone()), advice)
             }
             Event::Rejected { listener, peer, reason, .. } => {
-                of_client(reason.label(), listener, peer, rejection_advice(reason))
+                of_client(reason.label(), listener, peer.map(Peer::from), rejection_advice(reason))
             }
             Event::Exchange(Exchange { client, unit, refusal: Some(refusal), .. }) => {
                 let (kind, advice) = (refusal.label(), refusal_advice(refusal));
-                let note = of_client(kind, &client.listener, Some(client.address), advice);
+                let note = of_client(kind, &client.listener, Some(client.address.clone()), advice);
                 Self { unit: Some(unit), ..note }
             }
             Event::Exchange(Exchange { route: Some((bus, _)), answer, .. })
@@ -101,8 +99,7 @@ impl Journal {
         };
         let at = self.0.iter().rposition(goes_on).unwrap_or_else(|| self.begin(&note, now));
         let Entry { episode, last, .. } = &mut self.0[at];
-        (episode.client, episode.unit, episode.detail) =
-            (note.client.map(plain), note.unit, note.detail);
+        (episode.client, episode.unit, episode.detail) = (note.client, note.unit, note.detail);
         episode.count += u64::from(note.count);
         *last = now;
     }

@@ -24,7 +24,6 @@ use crate::exchange::{BusEvent, Event};
 use crate::sync::lock;
 use bus::Bus;
 use clients::Clients;
-pub use clients::plain;
 use journal::{Journal, Note};
 pub use listed_ids::ListedIds;
 pub use report::Report;

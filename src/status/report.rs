@@ -158,7 +158,7 @@ pub struct Episode {
     pub address: Option<u8>,
     pub listener: Option<Arc<str>>,
     /// Of the last one, like `unit` and `detail`.
-    pub client: Option<SocketAddr>,
+    pub client: Option<crate::exchange::Peer>,
     pub unit: Option<u8>,
     pub code: Option<u8>,
     pub detail: Option<Cow<'static, str>>,

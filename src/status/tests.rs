@@ -5,7 +5,7 @@ use std::time::UNIX_EPOCH;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::exchange::{Answer, Client, Departure, Exchange, Fault, Outcome, Refusal};
+use crate::exchange::{Answer, Client, Departure, Exchange, Fault, Outcome, Peer, Refusal};
 use crate::testing::config;
 
 pub const fn ms(milliseconds: u64) -> Duration {
@@ -53,7 +53,7 @@ impl Scene {
     }
 
     pub fn connect(&mut self, id: u64, address: &str) -> Arc<Client> {
-        let address = address.parse().unwrap();
+        let address = Peer::from(address.parse::<std::net::SocketAddr>().unwrap());
         let client = Arc::new(Client { id, listener: "main".into(), address, role: None });
         self.record(Event::Connected(&client));
         client

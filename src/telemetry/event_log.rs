@@ -68,7 +68,7 @@ impl EventLog {
                 debug!(listener = &*client.listener, client = %client.address, "connected");
             }
             Event::Disconnected(client, why) => {
-                let (listener, client, reason) = (&*client.listener, client.address, why.label());
+                let (listener, client, reason) = (&*client.listener, &client.address, why.label());
                 match departure_advice(why) {
                     Some(advice) => {
                         throttled!(
@@ -109,7 +109,7 @@ impl EventLog {
             );
         }
         if let Some(refusal) = refusal {
-            let (advice, client) = (refusal_advice(refusal), client.address);
+            let (advice, client) = (refusal_advice(refusal), &client.address);
             throttled!(
                 self,
                 (advice, listener, None),

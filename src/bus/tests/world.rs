@@ -90,6 +90,7 @@ impl World {
             request,
             profile: profile.clone(),
             received: self.now,
+            not_after: None,
         };
         self.engine.submit(job, self.now);
         ticket

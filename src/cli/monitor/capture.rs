@@ -83,7 +83,8 @@ impl Capture {
     }
 
     fn packets(&mut self, time_us: u64, traffic: &Traffic) -> Result<Vec<u8>, PcapError> {
-        let mut client = traffic.client;
+        // A serial master has no address, so it appears on loopback.
+        let mut client = traffic.client.socket().unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
         // Wireshark tells requests from replies, and picks the protocol, by the lower port.
         if client.port() <= MODBUS_PORT {
             client.set_port(client.port() + 65_000);

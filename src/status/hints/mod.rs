@@ -68,7 +68,7 @@ fn certificate(listener: &Listener, date: SystemTime) -> Option<Hint> {
 /// A client that the gateway itself refuses sees only an exception or a closed connection.
 fn turned_away(episode: &Episode) -> Option<Hint> {
     let (listener, detail) = (episode.listener.as_ref()?, episode.detail.as_deref()?);
-    let client = episode.client.map_or("a client".to_owned(), |client| client.ip().to_string());
+    let client = episode.client.as_ref().map_or("a client".to_owned(), |client| client.host());
     let finding = match episode.unit {
         Some(unit) => format!("Listener {listener} refused a request from {client} to unit {unit}"),
         None => format!("Listener {listener} turned {client} away"),

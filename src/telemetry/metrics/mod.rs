@@ -235,14 +235,14 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::exchange::{Answer, Client};
+    use crate::exchange::{Answer, Client, Peer};
     use crate::testing::config;
 
     #[test]
     fn no_client_can_make_series_without_bound() {
         let metrics = Metrics::new().unwrap();
         metrics.record(Event::Configured(&config("")));
-        let address = "127.0.0.1:1".parse().unwrap();
+        let address = Peer::Socket("127.0.0.1:1".parse().unwrap());
         let client = &Arc::new(Client { id: 1, listener: "main".into(), address, role: None });
         for [unit, function] in (0..=u16::MAX).map(u16::to_le_bytes) {
             metrics.record(Event::Exchange(Exchange {

@@ -1,7 +1,6 @@
 //! The lines of `/api/monitor`, which `rtugate monitor` reads. `docs/status.md` is the reference.
 
 use std::borrow::Cow;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -9,9 +8,8 @@ use bytes::Bytes;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::exchange::{BusEvent, Event, Fault};
+use crate::exchange::{BusEvent, Event, Fault, Peer};
 use crate::protocol::{Hex, MAX_PDU};
-use crate::status::plain;
 
 type Word = Cow<'static, str>;
 
@@ -57,7 +55,7 @@ pub enum What {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Traffic {
-    pub client: SocketAddr,
+    pub client: Peer,
     pub listener: Arc<str>,
     pub unit: u8,
     pub bus: Option<String>,
@@ -87,7 +85,7 @@ impl What {
     pub fn of(event: Event<'_>) -> Option<Self> {
         match event {
             Event::Exchange(exchange) => Some(Self::Exchange(Traffic {
-                client: plain(exchange.client.address),
+                client: exchange.client.address.clone(),
                 listener: exchange.client.listener.clone(),
                 unit: exchange.unit,
                 bus: exchange.route.map(|(bus, _)| bus.to_owned()),

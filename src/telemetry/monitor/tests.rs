@@ -1,5 +1,5 @@
 use super::*;
-use crate::exchange::{Answer, Client, Exchange, Fault};
+use crate::exchange::{Answer, Client, Exchange, Fault, Peer};
 use crate::testing::config;
 
 fn monitor(text: &str) -> Monitor {
@@ -13,7 +13,7 @@ fn watch(monitor: &Monitor, peer: &str) -> Result<Watch, Denied> {
 }
 
 fn exchange(monitor: &Monitor, unit: u8, outcome: Outcome) {
-    let address = "10.0.0.1:1".parse().unwrap();
+    let address = Peer::Socket("10.0.0.1:1".parse().unwrap());
     monitor.record(Event::Exchange(Exchange {
         client: &Arc::new(Client { id: 1, listener: "main".into(), address, role: None }),
         unit,
