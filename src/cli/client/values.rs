@@ -8,6 +8,7 @@ use serde::{Serialize, Serializer};
 
 use super::Failure;
 use super::request::Table;
+use crate::config::Ranges;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -146,6 +147,13 @@ fn integer(text: &str) -> Option<i128> {
         }
         _ => text.parse().ok(),
     }
+}
+
+pub fn units<const LOWEST: u32>(text: &str) -> Result<Ranges, String> {
+    let valid =
+        |units: &Ranges| !(0..LOWEST).any(|id| units.contains(id)) && units.highest() <= 255;
+    let units = text.parse().ok().filter(valid);
+    units.ok_or_else(|| format!("write rising ranges within {LOWEST}-255, such as 1-10,100"))
 }
 
 pub fn offset(text: &str) -> Result<u16, &'static str> {

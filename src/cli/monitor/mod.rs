@@ -32,7 +32,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME")]
     bus: Vec<String>,
     /// Only these unit ids, such as 1-3,7
-    #[arg(short, long, alias = "units", value_name = "RANGES", value_parser = units)]
+    #[arg(short, long, alias = "units", value_name = "RANGES", value_parser = super::client::values::units::<0>)]
     unit: Vec<Ranges>,
     /// Only requests that failed, and faults on the line
     #[arg(long)]
@@ -91,11 +91,6 @@ pub fn run(args: Args) -> Result<(), Failure> {
         std::thread::sleep(Duration::from_millis(1));
     }
     result
-}
-
-fn units(text: &str) -> Result<Ranges, &'static str> {
-    let valid = |units: &Ranges| units.highest() <= 255;
-    text.parse().ok().filter(valid).ok_or("write rising ranges within 0-255, such as 1-3,7")
 }
 
 fn runtime() -> Result<Runtime, Failure> {

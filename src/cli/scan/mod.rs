@@ -11,8 +11,8 @@ use super::client::request::{Request, Table};
 use super::client::{self, Target, values};
 use super::{Failure, print, tell};
 use crate::config::Ranges;
+use crate::protocol::Framing;
 use crate::protocol::timing::{Mode, Parity, Speed};
-use crate::protocol::{BROADCAST, Framing};
 use probe::{OnLine, ThroughGateway};
 use report::Report;
 use sweep::{Progress, Sighting, sweep};
@@ -24,7 +24,7 @@ const COMMON_BAUDS: [u32; 8] = [9600, 19200, 38400, 115_200, 57600, 4800, 2400, 
 #[command(after_help = "Only reads are sent. Example: rtugate scan --device /dev/serial0 --search")]
 pub struct Args {
     /// The units or addresses to ask, such as 1-10,100
-    #[arg(short, long, alias = "unit", value_name = "RANGES", default_value = "1-247", value_parser = units)]
+    #[arg(short, long, alias = "unit", value_name = "RANGES", default_value = "1-247", value_parser = values::units::<1>)]
     units: Ranges,
     /// On a port, try the common baud rates, each with no, even and odd parity
     #[arg(long, requires = "port", conflicts_with = "gateway")]
@@ -156,11 +156,6 @@ impl Progress for Watcher<'_> {
         let line = self.report.add(address, self.speed, sighting);
         self.bar.suspend(|| tell(line));
     }
-}
-
-fn units(text: &str) -> Result<Ranges, &'static str> {
-    let valid = |units: &Ranges| !units.contains(BROADCAST.into()) && units.highest() <= 255;
-    text.parse().ok().filter(valid).ok_or("write rising ranges within 1-255, such as 1-10,100")
 }
 
 #[cfg(test)]
