@@ -86,14 +86,16 @@ impl<T> Driver<T> {
         }
         let action = self.engine.poll(now);
         match action {
-            Action::Transmit(ref frame) => self.engine.sending_until(port.send(frame, alive)?),
-            Action::Switch(speed) => match port.set_speed(speed) {
-                Err(error @ serial::Error { cause: Cause::Speed { .. }, .. }) => {
-                    self.engine.speed_refused(port.speed());
-                    self.engine.events.push(BusEvent::SpeedRefused(error.to_string()));
+            Action::Transmit(ref frame, speed) => {
+                match if speed == port.speed() { Ok(()) } else { port.set_speed(speed) } {
+                    Ok(()) => self.engine.sent_until(port.send(frame, alive)?),
+                    Err(error @ serial::Error { cause: Cause::Speed { .. }, .. }) => {
+                        self.engine.not_sent(now);
+                        self.engine.events.push(BusEvent::SpeedRefused(error.to_string()));
+                    }
+                    Err(error) => return Err(error),
                 }
-                other => other?,
-            },
+            }
             Action::Reopen | Action::Wait(_) => {}
         }
         Ok(action)
@@ -121,7 +123,7 @@ impl<T> Driver<T> {
                     tracing::warn!(bus = %self.engine.config().name, "{warning}");
                 }
                 (self.port, self.trouble) = (Some(port), None);
-                self.engine.port_opened(Instant::now());
+                self.engine.link_opened(Instant::now());
             }
             Err(error) => self.lose(error),
         }
@@ -141,7 +143,7 @@ impl<T> Driver<T> {
         if self.trouble.as_ref() != Some(&error) {
             self.engine.events.push(BusEvent::Down(error.to_string()));
             self.trouble = Some(error);
-            self.engine.port_lost(now);
+            self.engine.link_lost(now);
         }
     }
 

@@ -128,7 +128,7 @@ impl Health {
             (true, false) => PARTS_WHEN_IN_USE,
             (false, _) => 0,
         };
-        let cost = (profile.timeout + profile.gap() + profile.speed.wire_time(9)) * parts;
+        let cost = (profile.timeout + profile.gap() + profile.speed.lump_time(24)) * parts;
         let round = cost * self.sought(now);
         let rationed = parts == PARTS_WHEN_CONTENDED;
         // A slave that is seldom asked may find the budget spent each time. It then borrows.

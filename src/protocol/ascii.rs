@@ -1,6 +1,6 @@
 //! ASCII frames: a colon, hex digits, an LRC and CR LF (the serial guide, section 2.5.2).
 
-use super::framer::{Context, Damage, Found};
+use super::framer::{Context, Damage, Flow, Found};
 
 pub const MAX_FRAME: usize = 513;
 
@@ -28,24 +28,28 @@ pub fn decode(frame: &[u8]) -> Option<(u8, Vec<u8>)> {
 }
 
 /// The counterpart of [`super::framer::next`] for an ASCII line.
-pub fn next(bytes: &[u8], ended: bool, context: &Context<'_>) -> Option<(Found, usize)> {
-    if *bytes.first()? != b':' {
-        let noise = bytes.iter().take_while(|&&byte| byte != b':').count();
+pub fn next(bytes: &[u8], flow: Flow, context: &Context<'_>) -> Option<(Found, usize)> {
+    // Some devices begin a reply with `>`. Whether that is allowed is for the caller to say.
+    let is_start = |byte: u8| matches!(byte, b':' | b'>');
+    if !is_start(*bytes.first()?) {
+        let noise = bytes.iter().take_while(|&&byte| !is_start(byte)).count();
         return Some((Found::Noise, noise));
     }
     // A colon always starts a new frame, so frames never hide inside one another.
     let window = &bytes[..bytes.len().min(MAX_FRAME)];
-    let stop = (1..window.len()).find(|&at| matches!(window[at], b':' | b'\n'));
+    let stop = (1..window.len()).find(|&at| is_start(window[at]) || window[at] == b'\n');
     let (size, damage) = match stop {
         Some(at) if window[at] == b'\n' => (at + 1, Damage::Checksum),
-        Some(at) => (at, Damage::Truncated),
-        None if ended || window.len() == MAX_FRAME => (window.len(), Damage::Truncated),
+        Some(at) => (at, Damage::Truncated(0)),
+        None if flow != Flow::Flowing || window.len() == MAX_FRAME => {
+            (window.len(), Damage::Truncated(0))
+        }
         None => return None,
     };
     let frame = &bytes[..size];
     let found = if context.echo == Some(frame) {
         Found::Echo
-    } else if let Some((address, pdu)) = decode(frame) {
+    } else if let Some((address, pdu)) = decode(&[b":", &frame[1..]].concat()) {
         let pdu = pdu.into();
         Found::Frame { address, pdu }
     } else {

@@ -5,6 +5,7 @@
 
 pub mod ascii;
 pub mod exception;
+pub mod expected;
 pub mod framer;
 pub mod mbap;
 pub mod reply;
@@ -31,14 +32,18 @@ pub enum Framing {
 }
 
 impl Framing {
-    /// An MBAP frame gets transaction id 0.
     pub fn encode(self, address: u8, pdu: &[u8]) -> Vec<u8> {
+        self.encode_with_id(0, address, pdu)
+    }
+
+    /// Only MBAP has a `transaction` id.
+    pub fn encode_with_id(self, transaction: u16, address: u8, pdu: &[u8]) -> Vec<u8> {
         match self {
             Self::Rtu => rtu::encode(address, pdu),
             Self::Ascii => ascii::encode(address, pdu),
             Self::Mbap => {
                 let mut frame = Vec::new();
-                mbap::Frame { transaction: 0, unit: address, pdu }.encode(&mut frame);
+                mbap::Frame { transaction, unit: address, pdu }.encode(&mut frame);
                 frame
             }
         }

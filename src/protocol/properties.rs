@@ -3,7 +3,8 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::framer::{self, Context, Expected, Found};
+use super::expected::Expected;
+use super::framer::{self, Context, Flow, Found};
 use super::{MAX_PDU, ascii, mbap, reply, request, rtu};
 use crate::testing::seeded;
 
@@ -11,14 +12,16 @@ fn any_pdu() -> impl Strategy<Value = Vec<u8>> {
     vec(any::<u8>(), 1..=MAX_PDU)
 }
 
-type Scanner = fn(&[u8], bool, &Context<'_>) -> Option<(Found, usize)>;
+type Framer = fn(&[u8], Flow, &Context<'_>) -> Option<(Found, usize)>;
 
 /// What a master finds, noise aside, when `stream` arrives in two pieces and silence follows.
-fn received(scanner: Scanner, awaited: &Expected, stream: &[u8], split: usize) -> Vec<Found> {
+fn received(framer: Framer, awaited: &Expected, stream: &[u8], split: usize) -> Vec<Found> {
     let context = Context { awaited: Some(awaited), ..Context::default() };
     let (mut used, mut all) = (0, Vec::new());
-    for (arrived, ended) in [(split, false), (stream.len(), false), (stream.len(), true)] {
-        while let Some((found, size)) = scanner(&stream[used..arrived], ended, &context) {
+    for (arrived, flow) in
+        [(split, Flow::Flowing), (stream.len(), Flow::Flowing), (stream.len(), Flow::Ended)]
+    {
+        while let Some((found, size)) = framer(&stream[used..arrived], flow, &context) {
             all.extend((found != Found::Noise).then_some(found));
             used += size;
         }
@@ -58,16 +61,15 @@ proptest! {
         after in 0..3usize,
     ) {
         let pdu = [&[3, 2 * registers.len() as u8], registers.as_flattened()].concat();
-        let request = request::simple(3, 0, registers.len() as u16).into();
-        let awaited = Expected { address, request, strict: true };
+        let awaited = Expected::standard(address, request::simple(3, 0, registers.len() as u16));
         let wanted = [Found::Frame { address, pdu: pdu.clone().into() }];
-        for (scanner, frame) in [
-            (framer::next as Scanner, rtu::encode(address, &pdu)),
+        for (framer, frame) in [
+            (framer::next as Framer, rtu::encode(address, &pdu)),
             (ascii::next, ascii::encode(address, &pdu)),
         ] {
             let stream = [&before[..], &frame, &vec![0; after]].concat();
             for split in 0..=stream.len() {
-                prop_assert_eq!(&received(scanner, &awaited, &stream, split), &wanted);
+                prop_assert_eq!(&received(framer, &awaited, &stream, split), &wanted);
             }
         }
     }
@@ -75,7 +77,7 @@ proptest! {
     #[test]
     fn a_vendor_reply_survives_any_split(data in vec(any::<u8>(), 0..MAX_PDU)) {
         let pdu = [&[0x41], &data[..]].concat();
-        let awaited = Expected { address: 9, request: vec![0x41].into(), strict: true };
+        let awaited = Expected::standard(9, vec![0x41]);
         let stream = rtu::encode(9, &pdu);
         let wanted = [Found::Frame { address: 9, pdu: pdu.into() }];
         for split in 0..=stream.len() {

@@ -84,6 +84,12 @@ impl Speed {
         }
     }
 
+    /// The longest that a receiver holds back the first of `bytes`. It hands over at most 32 at once,
+    /// or fewer after 4 idle characters, and a slave may leave 1.5 characters between two.
+    pub fn lump_time(self, bytes: usize) -> Duration {
+        self.wire_time(bytes.min(32) * 5 / 2 + 4)
+    }
+
     fn time_of(self, bits: u64) -> Duration {
         Duration::from_nanos((bits * 1_000_000_000).div_ceil(u64::from(self.baud.max(1))))
     }

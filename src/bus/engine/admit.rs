@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::Engine;
+use super::{Engine, Link};
 use crate::bus::queues::Entry;
 use crate::bus::scheduler::Class;
 use crate::bus::{Answer, ClientId};
@@ -81,11 +81,11 @@ impl<T> Engine<T> {
     }
 
     fn local_failure(&self, entry: &Entry<T>, now: Instant) -> Option<Outcome> {
-        if self.port.is_none() || self.refused_speeds.contains(&entry.job.profile.speed) {
+        if self.link == Link::Down {
             Some(Outcome::Down)
         } else {
-            let stale = entry.deadline <= now || Some(entry.job.received) < self.port_changed;
-            (self.stopping || stale).then_some(Outcome::Busy)
+            let stale = entry.deadline <= now || Some(entry.job.received) < self.link_changed;
+            (self.is_stopping() || stale).then_some(Outcome::Busy)
         }
     }
 
@@ -99,7 +99,10 @@ impl<T> Engine<T> {
         let rationed = !entry.is_read && self.is_contended(job.client, now);
         let ration =
             self.health.writes_at(job.address).filter(|_| rationed).map(|at| at.min(now + LINGER));
-        self.line.blocked_until(job.address, &job.request).max(ration).filter(|until| *until > now)
+        self.line
+            .blocked_until(job.address, &job.request, &job.profile)
+            .max(ration)
+            .filter(|until| *until > now)
     }
 
     /// Whether others than `client` want the line for slaves that are online.

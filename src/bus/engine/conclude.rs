@@ -10,41 +10,41 @@ use crate::bus::queues::Entry;
 use crate::bus::{Answer, ClientId, Job};
 use crate::config::Broadcast;
 use crate::exchange::{BusEvent, Outcome, Source};
-use crate::protocol::{BROADCAST, exception, reply, request};
+use crate::protocol::{exception, reply, request};
 
 /// One client's bad range can spoil a merged read, so a refusal is not remembered for good.
 const MERGE_PAUSE: Duration = Duration::from_secs(600);
 
 impl<T> Engine<T> {
-    /// Without an `ending`, the port has gone.
-    pub(super) fn conclude(&mut self, flight: Flight<T>, ending: Option<Ending>, now: Instant) {
+    pub(super) fn conclude(&mut self, flight: Flight<T>, ending: Ending, now: Instant) {
         let Flight { batch, turn, started } = flight;
         let Entry { ref job, is_read, .. } = batch.members[0];
         let Job { address, ref profile, .. } = *job;
-        let cost = (now + profile.gap()).max(self.line.rest_until()) - started;
+        let cost = (now + self.line.gap(profile)).max(self.line.turnaround_until()) - started;
         let clients: Vec<ClientId> = batch.members.iter().map(|member| member.job.client).collect();
         self.scheduler.charge(turn, &clients, cost);
         self.events.push(BusEvent::Occupied(cost));
 
+        self.line.alive.clear();
         let changed = match ending {
-            _ if address == BROADCAST => false,
-            Some(Ending::Reply { .. } | Ending::Garbled) => self.health.answered(job, now),
-            Some(Ending::Silence) => self.health.timed_out(job, now),
+            _ if self.config().is_broadcast(address) => false,
+            Ending::Reply { .. } | Ending::Garbled => self.health.answered(job, now),
+            Ending::Silence => self.health.timed_out(job, now),
             _ => false,
         };
         let up = !self.health.is_offline(address);
         self.events.extend(changed.then_some(BusEvent::Slave { address, up }));
-        if matches!(ending, Some(Ending::Reply { .. })) {
+        if matches!(ending, Ending::Reply { .. }) {
             self.last_served = Some((turn.client, now));
         } else if !up && !changed && !is_read && self.is_contended(turn.client, now) {
             self.health.charge_write(address, cost, now);
         }
 
         match &ending {
-            Some(ending) if batch.is_merged() && !is_normal_reply(ending) => {
+            ending if batch.is_merged() && !is_normal_reply(ending) && *ending != Ending::Down => {
                 self.split(batch, ending, now)
             }
-            _ => self.answer_or_retry(batch, ending.as_ref(), started, cost, now),
+            _ => self.answer_or_retry(batch, &ending, started, cost, now),
         }
         for &client in &clients {
             self.queues.of(client).into_iter().for_each(|queue| queue.sending = false);
@@ -73,7 +73,7 @@ impl<T> Engine<T> {
     fn answer_or_retry(
         &mut self,
         batch: Batch<T>,
-        ending: Option<&Ending>,
+        ending: &Ending,
         started: Instant,
         cost: Duration,
         now: Instant,
@@ -91,7 +91,12 @@ impl<T> Engine<T> {
             }
             // It cannot be answered before an earlier read of its client that goes again.
             let follows = again.last().is_some_and(|last| last.job.client == member.job.client);
-            if follows || self.deserves_retry(&member, &answer) {
+            let wanted = match ending {
+                Ending::Doubtful => self.queues.of(member.job.client).is_some(),
+                Ending::Disconnected if !member.is_read => false,
+                _ => self.deserves_retry(&member, &answer),
+            };
+            if follows || wanted {
                 member.retries = member.retries.saturating_add(1);
                 member.failure = Some(answer);
                 again.push(member);
@@ -106,10 +111,10 @@ impl<T> Engine<T> {
         &self,
         Job { address, request, .. }: &Job<T>,
         asked: &bytes::Bytes,
-        ending: Option<&Ending>,
+        ending: &Ending,
     ) -> Answer {
         match ending {
-            Some(Ending::Reply { pdu, after }) => {
+            Ending::Reply { pdu, after, .. } => {
                 let outcome =
                     if exception::code(pdu).is_some() { Outcome::Exception } else { Outcome::Ok };
                 let answer = match share_of(asked, pdu, request) {
@@ -118,22 +123,24 @@ impl<T> Engine<T> {
                 };
                 Answer { response_time: Some(*after), ..answer }
             }
-            Some(Ending::Sent) => {
-                let acknowledged =
-                    *address == BROADCAST && self.config().broadcast == Broadcast::Acknowledge;
+            Ending::Sent => {
+                let acknowledged = self.config().is_broadcast(*address)
+                    && self.config().broadcast == Broadcast::Acknowledge;
                 Answer::local(Outcome::Ok, reply::confirmation(request).filter(|_| acknowledged))
             }
-            Some(Ending::Garbled | Ending::Invalid) => failure(Outcome::Damaged, request),
-            Some(Ending::Silence) => failure(Outcome::Timeout, request),
-            None => failure(Outcome::Down, request),
+            Ending::Garbled | Ending::Invalid | Ending::Doubtful | Ending::Disconnected => {
+                failure(Outcome::Damaged, request)
+            }
+            Ending::Silence => failure(Outcome::Timeout, request),
+            Ending::Down => failure(Outcome::Down, request),
         }
     }
 
-    fn deserves_retry(
-        &mut self,
-        Entry { job, is_read, retries, .. }: &Entry<T>,
-        answer: &Answer,
-    ) -> bool {
+    pub(super) fn may_retry(&self, Entry { job, is_read, retries, .. }: &Entry<T>) -> bool {
+        (*is_read || job.profile.retry_writes) && *retries < job.profile.retries
+    }
+
+    fn deserves_retry(&mut self, entry @ Entry { job, .. }: &Entry<T>, answer: &Answer) -> bool {
         let profile = &job.profile;
         let code = answer.reply.as_deref().and_then(exception::code);
         let worth_it = match answer.outcome {
@@ -142,9 +149,8 @@ impl<T> Engine<T> {
             Outcome::Exception => code.is_some_and(|code| profile.retry_exceptions.contains(&code)),
             _ => false,
         };
-        let allowed = (*is_read || profile.retry_writes) && *retries < profile.retries;
         worth_it
-            && allowed
+            && self.may_retry(entry)
             && !self.health.is_offline(job.address)
             && self.queues.of(job.client).is_some()
     }

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::batch::Batch;
 use super::cache::Cache;
 use super::health::Health;
-use super::line::{Line, fault};
+use super::line::{Ending, Line, fault};
 use super::queues::{Entry, Queues};
 use super::scheduler::{Scheduler, Turn};
 use super::{Answer, ClientId, Job};
@@ -25,14 +25,31 @@ const LONGEST_STOP: Duration = Duration::from_secs(1);
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
-    /// Send this frame now.
-    Transmit(Bytes),
-    /// Set the port to this speed.
-    Switch(Speed),
-    /// Close the port, and open it as [`Engine::config`] now says.
+    /// Send this frame now, at this speed. [`Engine::sent_until`] or [`Engine::not_sent`] follows.
+    Transmit(Bytes, Speed),
+    /// Close the link, and open it as [`Engine::config`] now says.
     Reopen,
     /// Nothing to do until then, or until something happens.
     Wait(Option<Instant>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Link {
+    /// Requests wait for it.
+    Opening,
+    Open,
+    /// Requests get exception 0A.
+    Down,
+}
+
+enum Phase {
+    Running,
+    /// These settings take effect when the transaction on the line has ended.
+    Changing(Box<config::Bus>),
+    /// The transaction on the line is the last.
+    Stopping,
+    /// The link is kept until then, for late replies.
+    Closing(Instant),
 }
 
 /// The transaction on the line.
@@ -49,15 +66,10 @@ pub struct Engine<T> {
     health: Health,
     cache: Cache,
     flight: Option<Flight<T>>,
-    /// The port's speed, while it is open.
-    port: Option<Speed>,
-    refused_speeds: Vec<Speed>,
-    /// Takes effect between two transactions.
-    next_config: Option<config::Bus>,
-    /// Requests from before then were meant for a port with other settings.
-    port_changed: Option<Instant>,
-    stopping: bool,
-    closes_at: Option<Instant>,
+    link: Link,
+    /// Requests from before then were meant for a link with other settings.
+    link_changed: Option<Instant>,
+    phase: Phase,
     /// Since when a request has been ready and the line not silent.
     held_up_since: Option<Instant>,
     /// Who got the last reply, and when.
@@ -71,7 +83,7 @@ pub struct Engine<T> {
 }
 
 impl<T> Engine<T> {
-    /// The port is closed at first.
+    /// Requests wait until the link has been opened or lost.
     pub fn new(config: config::Bus, now: Instant) -> Self {
         Self {
             line: Line::new(config, now),
@@ -80,12 +92,9 @@ impl<T> Engine<T> {
             health: Health::new(now),
             cache: Cache::default(),
             flight: None,
-            port: None,
-            refused_speeds: Vec::new(),
-            next_config: None,
-            port_changed: None,
-            stopping: false,
-            closes_at: None,
+            link: Link::Opening,
+            link_changed: None,
+            phase: Phase::Running,
             held_up_since: None,
             last_served: None,
             idle_since: None,
@@ -133,46 +142,78 @@ impl<T> Engine<T> {
     }
 
     pub fn reconfigure(&mut self, config: config::Bus, now: Instant) {
-        if config.link != self.next_config.as_ref().unwrap_or(self.config()).link {
-            self.port_changed = Some(now);
+        let latest = match &self.phase {
+            Phase::Running => self.config(),
+            Phase::Changing(next) => next,
+            Phase::Stopping | Phase::Closing(_) => return,
+        };
+        if config.link != latest.link {
+            self.link_changed = Some(now);
         }
-        self.next_config = Some(config);
+        self.cache.empty(BROADCAST);
+        self.line.rename(&config.name);
+        self.phase = Phase::Changing(config.into());
     }
 
     /// Lets the transaction on the line finish, and answers all else with exception 06.
     pub fn stop(&mut self, now: Instant) {
-        self.stopping = true;
-        self.admit_all(self.queues.clients(), now);
-    }
-
-    pub fn has_stopped(&self, now: Instant) -> bool {
-        self.closes_at.is_some_and(|at| at <= now)
-    }
-
-    pub fn port_opened(&mut self, now: Instant) {
-        self.port = Some(self.config().defaults.speed);
-        self.refused_speeds.clear();
-        self.line.opened(now);
-    }
-
-    pub fn port_lost(&mut self, now: Instant) {
-        self.port = None;
-        self.line.lost();
-        self.cache.empty(BROADCAST);
-        if let Some(flight) = self.flight.take() {
-            self.conclude(flight, None, now);
+        if !self.is_stopping() {
+            self.phase = Phase::Stopping;
         }
         self.admit_all(self.queues.clients(), now);
     }
 
-    /// The port could not do an [`Action::Switch`], and has the speed that it `kept`.
-    pub fn speed_refused(&mut self, kept: Speed) {
-        self.refused_speeds.extend(self.port.replace(kept));
+    fn is_stopping(&self) -> bool {
+        matches!(self.phase, Phase::Stopping | Phase::Closing(_))
     }
 
-    /// The frame is on the wire until `end`.
-    pub fn sending_until(&mut self, end: Instant) {
-        self.line.sending_until(end);
+    pub fn has_stopped(&self, now: Instant) -> bool {
+        matches!(self.phase, Phase::Closing(at) if at <= now)
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub fn port_opened(&mut self, now: Instant) {
+        self.link_opened(now);
+    }
+
+    pub fn link_opened(&mut self, now: Instant) {
+        self.link = Link::Open;
+        self.line.opened(now);
+    }
+
+    /// A connection is being made, perhaps since the last one has just ended.
+    pub fn link_opening(&mut self, now: Instant) {
+        self.link = Link::Opening;
+        self.abandon(Ending::Disconnected, now);
+    }
+
+    /// The link has failed, or could not be opened.
+    pub fn link_lost(&mut self, now: Instant) {
+        self.link = Link::Down;
+        self.line.unplugged();
+        self.cache.empty(BROADCAST);
+        self.abandon(Ending::Down, now);
+        self.admit_all(self.queues.clients(), now);
+    }
+
+    fn abandon(&mut self, ending: Ending, now: Instant) {
+        self.line.lost();
+        if let Some(flight) = self.flight.take() {
+            self.conclude(flight, ending, now);
+        }
+    }
+
+    /// The link has taken the frame, which is on the wire until `end`.
+    pub fn sent_until(&mut self, end: Instant) {
+        self.events.extend(self.line.sent_until(end).map(BusEvent::Sent));
+    }
+
+    /// The link works, but cannot send at this slave's speed.
+    pub fn not_sent(&mut self, now: Instant) {
+        self.line.not_sent();
+        if let Some(flight) = self.flight.take() {
+            self.conclude(flight, Ending::Down, now);
+        }
     }
 
     pub fn receive(&mut self, bytes: &[u8], now: Instant) {
@@ -185,29 +226,49 @@ impl<T> Engine<T> {
         if let Some(ending) = self.line.poll(now, &mut self.events)
             && let Some(flight) = self.flight.take()
         {
-            self.conclude(flight, Some(ending), now);
+            self.conclude(flight, ending, now);
         }
+        self.line.alive.clear();
         while let Some((_, client)) = self.first_timer().filter(|(due, _)| *due <= now) {
             self.admit(client, now);
         }
         if self.flight.is_some() {
             return self.wait(None);
         }
-        if self.stopping {
-            let at =
-                *self.closes_at.get_or_insert(self.line.unsettled_until().min(now + LONGEST_STOP));
-            return self.wait(Some(at).filter(|at| *at > now));
-        }
-        if let Some(config) = self.next_config.take() {
-            let reopen = config.link != self.config().link;
-            self.line.reconfigure(config);
-            self.cache.empty(BROADCAST);
-            self.unmergeable.clear();
-            if reopen {
-                return Action::Reopen;
+        match std::mem::replace(&mut self.phase, Phase::Running) {
+            Phase::Running => {}
+            Phase::Changing(config) => {
+                let reopen = config.link != self.config().link;
+                self.line.reconfigure(*config);
+                self.cache.empty(BROADCAST);
+                self.unmergeable.clear();
+                if reopen {
+                    return Action::Reopen;
+                }
             }
+            Phase::Stopping => {
+                return self.close_at(self.line.unsettled_until().min(now + LONGEST_STOP), now);
+            }
+            Phase::Closing(at) => return self.close_at(at, now),
         }
-        self.choose(now)
+        if self.link != Link::Open {
+            return self.wait(None);
+        }
+        let reopen_at = self.line.reopen_at(now);
+        if reopen_at.is_some_and(|at| at <= now) {
+            self.line.reopening(now);
+            self.events.push(BusEvent::Reopened);
+            return Action::Reopen;
+        }
+        match self.choose(now) {
+            Action::Wait(until) => Action::Wait(until.into_iter().chain(reopen_at).min()),
+            action => action,
+        }
+    }
+
+    fn close_at(&mut self, at: Instant, now: Instant) -> Action {
+        self.phase = Phase::Closing(at);
+        self.wait(Some(at).filter(|at| *at > now))
     }
 
     fn first_timer(&self) -> Option<(Instant, ClientId)> {
@@ -239,17 +300,14 @@ impl<T> Engine<T> {
             let free_at = self.line.free_at(profile);
             if free_at > now {
                 let since = *self.held_up_since.get_or_insert(now);
-                let since = since.max(received).max(self.line.rest_until());
+                let since = since.max(received).max(self.line.turnaround_until());
                 if !self.line.heard_since(since + profile.timeout) {
                     return self.wait(Some(free_at));
                 }
                 self.events.push(fault(Some(address), Fault::Jammed));
                 self.fail_head(client, Outcome::Damaged, now);
-            } else if self.port != Some(profile.speed) {
-                self.port = Some(profile.speed);
-                return Action::Switch(profile.speed);
-            } else if let Some(frame) = self.start(turn, now) {
-                return Action::Transmit(frame);
+            } else if let Some(action) = self.start(turn, now) {
+                return action;
             }
         }
         self.held_up_since = None;
@@ -259,7 +317,11 @@ impl<T> Engine<T> {
         self.wait(None)
     }
 
-    fn start(&mut self, turn: Turn, now: Instant) -> Option<Bytes> {
+    fn start(&mut self, turn: Turn, now: Instant) -> Option<Action> {
+        self.line.clear(&mut self.events);
+        if self.line.reopen_at(now).is_some_and(|at| at <= now) {
+            return Some(self.poll(now));
+        }
         let Entry { job: Job { address, request, profile, .. }, is_read, failure, .. } =
             self.queues.head(turn.client)?;
         let (address, profile, is_read) = (*address, profile.clone(), *is_read);
@@ -277,11 +339,11 @@ impl<T> Engine<T> {
         if !is_read {
             self.cache.empty(address);
         }
-        let frame = self.line.begin(address, batch.request.clone(), profile, now);
-        self.events.push(BusEvent::Sent(frame.clone()));
+        let (speed, will_retry) = (profile.speed, self.may_retry(&batch.members[0]));
+        let frame = self.line.begin(address, batch.request.clone(), profile, will_retry, now);
         self.held_up_since = None;
         self.flight = Some(Flight { batch, turn, started: now });
-        Some(frame)
+        Some(Action::Transmit(frame, speed))
     }
 
     fn answer(&mut self, entry: Entry<T>, answer: Answer) {

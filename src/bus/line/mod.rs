@@ -1,17 +1,25 @@
 //! The life of a transaction: silence, the request, and what comes back.
 //!
 //! ```text
-//! idle --begin--> waiting --the reply-----------------------> Reply
+//! idle --begin--> waiting --the reply-----------------------> Reply, or Doubtful if it may be old
 //!                    |------the reply, surely but damaged---> Garbled
 //!                    |------timeout-------------------------> Silence or Invalid, and
 //!                    |                                        the reply stays overdue
 //!                    '------last byte out, no reply due-----> Sent, then the turnaround
 //! ```
 //!
-//! Whatever else arrives, [`sort`] counts and drops, and the timeout keeps running.
+//! [`attempt`] says when a wait ends, which is where a timeout is decided. Bytes wait in the
+//! [`inbox`] until [`sort`] can tell what they are. All but the reply is counted and dropped.
 
+mod attempt;
+mod deafness;
+mod echo;
+mod ending;
+mod inbox;
 mod overdue;
+mod pace;
 mod padding;
+mod slow;
 mod sort;
 
 use std::sync::Arc;
@@ -21,89 +29,57 @@ use bytes::Bytes;
 
 use crate::config::{self, Broadcast, Profile};
 use crate::exchange::{BusEvent, Fault};
-use crate::protocol::framer::Expected;
-use crate::protocol::timing::Speed;
-use crate::protocol::{BROADCAST, Framing, ascii, request, rtu};
-use overdue::{Missed, Overdue};
+use crate::protocol::expected::Expected;
+use crate::protocol::framer::Flow;
+use crate::protocol::{Framing, request};
+use attempt::{Attempt, Copy, Heard};
+use deafness::Deafness;
+use echo::Echo;
+pub use ending::Ending;
+use inbox::{Inbox, State};
+use overdue::Overdue;
+use pace::Pace;
 use padding::Padding;
-
-/// As many stray bytes as the shortest reply has may have been one.
-const SHORTEST_REPLY: usize = 5;
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Ending {
-    Reply {
-        pdu: Bytes,
-        after: Duration,
-    },
-    /// The request has no reply by definition.
-    Sent,
-    /// The slave answered, but not intact.
-    Garbled,
-    /// Something came before the timeout, but not the reply.
-    Invalid,
-    Silence,
-}
-
-/// The transaction on the line.
-struct Attempt {
-    expected: Expected,
-    profile: Arc<Profile>,
-    frame: Bytes,
-    has_reply: bool,
-    /// When the request's last byte is out.
-    sent: Instant,
-    echoed: bool,
-    /// Something has come that may have been meant as the reply.
-    stray: bool,
-    /// The reply has surely come, but damaged. No more is expected from this time on.
-    garbled: Option<Instant>,
-}
-
-impl Attempt {
-    /// A byte is seen only once all of it has arrived.
-    fn timeout_at(&self) -> Instant {
-        self.sent + self.profile.timeout + self.profile.speed.wire_time(1)
-    }
-}
+use slow::SlowSlaves;
+use sort::Aftermath;
 
 pub struct Line {
     config: config::Bus,
+    pace: Pace,
     attempt: Option<Attempt>,
+    inbox: Inbox,
+    aftermath: Aftermath,
     overdue: Overdue,
+    slow: SlowSlaves,
+    echo: Echo,
     padding: Padding,
-    /// Received bytes of which it cannot be told yet what they are, and when each arrived.
-    undecided: Vec<u8>,
-    arrivals: Vec<Instant>,
-    /// The last byte in either direction, and the speed of the last request.
-    last_byte: Instant,
-    speed: Speed,
-    last_heard: Option<Instant>,
+    deafness: Deafness,
+    /// The last request's last byte, or when the link was opened.
+    last_sent: Instant,
+    last_id: u16,
     /// The end of the turnaround after a broadcast.
-    rest_until: Instant,
-    /// The last frame sent, and whether its echo was heard though `echo` is off.
-    last_frame: Bytes,
-    hears_itself: bool,
-    /// The length of the run of noise that is going on.
-    noise: usize,
+    turnaround_until: Instant,
+    /// The slaves from which an intact frame has come, for the caller to take.
+    pub alive: Vec<u8>,
 }
 
 impl Line {
     pub fn new(config: config::Bus, now: Instant) -> Self {
         Self {
-            speed: config.defaults.speed,
+            pace: Pace::new(&config, config.defaults.speed),
             config,
             attempt: None,
+            inbox: Inbox::new(),
+            aftermath: Aftermath::default(),
             overdue: Overdue::default(),
+            slow: SlowSlaves::default(),
+            echo: Echo::default(),
             padding: Padding::default(),
-            undecided: Vec::new(),
-            arrivals: Vec::new(),
-            last_byte: now,
-            last_heard: None,
-            rest_until: now,
-            last_frame: Bytes::new(),
-            hears_itself: false,
-            noise: 0,
+            deafness: Deafness::default(),
+            last_sent: now,
+            last_id: 0,
+            turnaround_until: now,
+            alive: Vec::new(),
         }
     }
 
@@ -111,182 +87,220 @@ impl Line {
         &self.config
     }
 
+    pub fn rename(&mut self, name: &str) {
+        name.clone_into(&mut self.config.name);
+    }
+
     /// Only between transactions.
     pub fn reconfigure(&mut self, config: config::Bus) {
+        if config.link != self.config.link || config.framing != self.config.framing {
+            (self.echo, self.deafness, self.inbox) =
+                (Echo::default(), Deafness::default(), Inbox::new());
+            self.pace = Pace::new(&config, config.defaults.speed);
+        }
         self.config = config;
     }
 
-    /// The port has been opened, so nothing is known of the line before `now`.
+    /// The link has been opened, so nothing is known of the line before `now`.
     pub fn opened(&mut self, now: Instant) {
-        self.last_byte = self.last_byte.max(now);
-        self.hears_itself = false;
+        self.last_sent = self.last_sent.max(now);
     }
 
-    /// The port has gone. The slave may yet answer the request that was on the line.
+    /// The link has gone. The slave may yet answer the request that was on the line, but a Modbus
+    /// TCP device does not do that on another connection.
     pub fn lost(&mut self) {
-        self.undecided.clear();
-        self.arrivals.clear();
-        if let Some(attempt) = self.attempt.take().filter(|attempt| attempt.has_reply) {
-            let until = attempt.timeout_at() + attempt.profile.late_window();
-            self.overdue.owe(attempt.expected, until);
+        self.inbox = Inbox::new();
+        if self.pace.is_network {
+            self.deafness = Deafness::default();
+        }
+        let attempt = self.attempt.take().filter(|attempt| attempt.has_reply);
+        if let Some(attempt) = attempt.filter(|_| self.pace.framing != Framing::Mbap) {
+            let timeout = attempt.timeout_at(self.pace);
+            self.owe(attempt, timeout);
         }
     }
 
-    /// The end of the last turnaround.
-    pub fn rest_until(&self) -> Instant {
-        self.rest_until
+    /// Another adapter may take the place of the one that has gone.
+    pub fn unplugged(&mut self) {
+        if !self.pace.is_network {
+            self.echo = Echo::default();
+        }
+    }
+
+    /// When the link should be opened again, since nothing comes from it that is of use.
+    pub fn reopen_at(&self, now: Instant) -> Option<Instant> {
+        let connection = self.pace.is_network.then_some(self.config.defaults.offline_after);
+        Some(self.deafness.reopen_at(connection, now)?.max(self.turnaround_until))
+    }
+
+    pub fn reopening(&mut self, now: Instant) {
+        self.inbox = Inbox::new();
+        self.deafness.reopened(now);
+    }
+
+    pub fn turnaround_until(&self) -> Instant {
+        self.turnaround_until
     }
 
     /// Until when a reply to an earlier request may still come.
     pub fn unsettled_until(&self) -> Instant {
-        self.overdue.last_expiry().unwrap_or(self.rest_until).max(self.rest_until)
+        self.overdue.last_expiry().map_or(self.turnaround_until, |at| at.max(self.turnaround_until))
     }
 
-    /// When a request may begin, unless more bytes come.
+    /// The silence before a request with `profile`.
+    pub fn gap(&self, profile: &Profile) -> Duration {
+        self.pace.gap(profile)
+    }
+
+    /// When a request may begin, unless more bytes come. A glitch holds it back for only t3.5.
     pub fn free_at(&self, profile: &Profile) -> Instant {
-        let gap = self.last_byte + profile.gap().max(self.speed.t35());
-        // A pause in the middle of a frame is not silence: USB delivers in lumps.
-        let goes_on = !self.undecided.is_empty() || self.noise >= SHORTEST_REPLY;
-        let silent = self.last_heard.filter(|_| goes_on).map_or(gap, |at| at + self.byte_timeout());
-        gap.max(self.rest_until).max(silent)
+        let after =
+            |time: Option<Instant>| time.map_or(self.last_sent, |at| at.max(self.last_sent));
+        let begun = match self.inbox.state {
+            State::Flowing(until) if self.context(0).owner(&self.inbox.bytes).is_some() => {
+                Some(until)
+            }
+            _ => None,
+        };
+        (after(self.inbox.last_lump) + self.pace.least_gap(profile))
+            .max(after(self.inbox.last_traffic) + self.pace.gap(profile))
+            .max(after(self.inbox.busy_until.max(begun)))
+            .max(self.turnaround_until)
     }
 
     /// Until when this request must wait for a late reply to another.
-    pub fn blocked_until(&self, address: u8, request: &[u8]) -> Option<Instant> {
-        self.overdue.blocks(address, request).filter(|_| self.has_reply(address, request))
+    pub fn blocked_until(
+        &self,
+        address: u8,
+        request: &Bytes,
+        profile: &Profile,
+    ) -> Option<Instant> {
+        self.overdue.last_expiry().filter(|_| self.has_reply(address, request))?;
+        self.overdue.blocks(&self.expected(address, request.clone(), profile))
     }
 
     fn has_reply(&self, address: u8, request: &[u8]) -> bool {
-        let heard = address != BROADCAST || self.config.broadcast == Broadcast::AwaitReply;
+        let heard =
+            !self.config.is_broadcast(address) || self.config.broadcast == Broadcast::AwaitReply;
         heard && !request::is_unanswered(request)
     }
 
-    /// Returns the frame to send at once. The line must be free, and the request not blocked.
+    fn expected(&self, address: u8, request: Bytes, profile: &Profile) -> Expected {
+        let from =
+            (!self.config.is_broadcast(address)).then(|| profile.reply_address.unwrap_or(address));
+        Expected { address, from, request, strict: profile.strict, crc: profile.reply_crc }
+    }
+
+    /// Drops the glitches that are still undecided, so that they cannot join the next reply.
+    pub fn clear(&mut self, events: &mut Vec<BusEvent>) {
+        self.sort(Flow::Ended, events);
+    }
+
+    /// Returns the frame to send at once. The line must be free and cleared, and the request not blocked.
     pub fn begin(
         &mut self,
         address: u8,
         request: Bytes,
         profile: Arc<Profile>,
+        will_retry: bool,
         now: Instant,
     ) -> Bytes {
-        let frame = Bytes::from(self.config.framing.encode(address, &request));
-        self.speed = profile.speed;
-        self.last_frame = frame.clone();
+        // Devices that do not copy the id mostly send 0.
+        self.last_id = self.last_id.checked_add(1).unwrap_or(1);
+        let frame =
+            Bytes::from(self.config.framing.encode_with_id(self.last_id, address, &request));
+        self.pace = Pace::new(&self.config, profile.speed);
+        let has_reply = self.has_reply(address, &request);
+        let expected = self.expected(address, request, &profile);
+        self.overdue.expire(now);
+        self.slow.begin(&expected, now);
         self.padding.settle();
-        self.noise = 0;
+        self.aftermath.begin(now);
+        let sent = now + self.pace.wire_time(frame.len());
         self.attempt = Some(Attempt {
-            has_reply: self.has_reply(address, &request),
-            expected: Expected { address, request, strict: profile.strict },
+            expected,
             profile,
             frame: frame.clone(),
-            sent: now,
-            echoed: false,
-            stray: false,
-            garbled: None,
+            id: self.last_id,
+            has_reply,
+            will_retry,
+            sent,
+            sent_earliest: sent,
+            copy: Copy::NotYet,
+            heard: Heard::Nothing,
+            near_miss: None,
         });
-        self.sending_until(now + self.speed.wire_time(frame.len()));
         frame
     }
 
-    /// The port knows better when the request's last byte is out.
-    pub fn sending_until(&mut self, end: Instant) {
-        self.last_byte = self.last_byte.max(end);
-        if let Some(attempt) = &mut self.attempt {
-            attempt.sent = attempt.sent.max(end);
-            if !attempt.has_reply {
-                self.rest_until = attempt.sent + self.config.turnaround;
-            }
+    /// The link has taken the frame, whose last byte is out at `end` or later. Returns the frame.
+    pub fn sent_until(&mut self, end: Instant) -> Option<Bytes> {
+        let attempt = self.attempt.as_mut()?;
+        attempt.sent = attempt.sent.max(end);
+        self.last_sent = attempt.sent;
+        if !attempt.has_reply {
+            self.turnaround_until = attempt.sent + self.config.turnaround;
         }
+        Some(attempt.frame.clone())
+    }
+
+    pub fn not_sent(&mut self) {
+        self.attempt = None;
     }
 
     /// [`Self::poll`] must follow each call, which keeps the buffer bounded.
     pub fn receive(&mut self, bytes: &[u8], now: Instant) {
-        if now > self.last_byte + self.byte_timeout() {
-            self.noise = 0;
+        if self.inbox.last_lump.is_none_or(|last| now > last + self.pace.byte_timeout(bytes.len()))
+        {
             self.padding.settle();
         }
-        self.undecided.extend(bytes);
-        self.arrivals.resize(self.undecided.len(), now);
-        self.last_byte = self.last_byte.max(now);
-        self.last_heard = Some(now);
+        if !matches!(self.deafness, Deafness::FramingLost) {
+            self.deafness = Deafness::Hearing;
+        }
+        self.look_for_other_framing(bytes);
+        self.inbox.push(bytes, self.pace, now);
     }
 
     pub fn heard_since(&self, time: Instant) -> bool {
-        self.last_heard >= Some(time)
+        self.inbox.last_lump >= Some(time)
     }
 
     /// When [`Self::poll`] is due if no bytes come.
     pub fn deadline(&self) -> Option<Instant> {
-        let attempt = self.attempt.as_ref().map(|attempt| self.give_up_at(attempt));
-        attempt.into_iter().chain(self.frame_end()).min()
+        let pause = if let State::Flowing(until) = self.inbox.state { Some(until) } else { None };
+        self.attempt_deadline().into_iter().chain(pause).min()
+    }
+
+    fn attempt_deadline(&self) -> Option<Instant> {
+        let attempt = self.attempt.as_ref()?;
+        Some(match self.inbox.state {
+            State::Flowing(_) | State::Held(_) if attempt.has_reply => {
+                attempt.gives_up_at(&self.inbox, self.pace)
+            }
+            _ => attempt.ends_at(self.pace, self.echo_is_due(attempt)),
+        })
+    }
+
+    fn echo_is_due(&self, attempt: &Attempt) -> bool {
+        attempt.copy == Copy::NotYet
+            && (self.config.echo || self.echo.is_expected(attempt.expected.address))
     }
 
     /// Says how the transaction ended, if it just did.
     pub fn poll(&mut self, now: Instant, events: &mut Vec<BusEvent>) -> Option<Ending> {
-        let reply = self.sort_received(now, events);
-        let ending = reply.or_else(|| self.end_without_reply(now, events));
+        let is_due = |line: &Self| line.attempt_deadline().is_some_and(|at| at <= now);
+        let mut ending = self.sort(self.inbox.flow(now), events);
+        if is_due(self) && self.attempt.as_ref().is_some_and(|attempt| attempt.has_reply) {
+            ending = self.sort(Flow::Ended, events);
+        }
+        if is_due(self) {
+            ending = self.end_without_reply(now, events);
+        }
         // A late reply that has begun is followed to its end.
-        if self.undecided.is_empty() {
+        if self.inbox.state == State::Empty {
             self.overdue.expire(now);
         }
         ending
-    }
-
-    fn byte_timeout(&self) -> Duration {
-        self.config.byte_timeout.unwrap_or_else(|| match self.config.framing {
-            Framing::Rtu | Framing::Mbap => self.speed.wire_time(20).max(Duration::from_millis(30)),
-            // The serial guide lets an ASCII frame pause for a second (section 2.5.2.1).
-            Framing::Ascii => Duration::from_secs(1),
-        })
-    }
-
-    /// When the undecided bytes count as all that there is.
-    fn frame_end(&self) -> Option<Instant> {
-        Some(*self.arrivals.last()? + self.byte_timeout())
-    }
-
-    fn give_up_at(&self, attempt: &Attempt) -> Instant {
-        if !attempt.has_reply {
-            return attempt.sent;
-        }
-        if self.undecided.is_empty() {
-            return attempt.garbled.filter(|_| !attempt.stray).unwrap_or(attempt.timeout_at());
-        }
-        // A reply that has begun may finish, even at half speed. Endless babble may not.
-        let longest =
-            if self.config.framing == Framing::Rtu { rtu::MAX_FRAME } else { ascii::MAX_FRAME };
-        attempt.timeout_at() + self.speed.wire_time(2 * longest) + self.byte_timeout()
-    }
-
-    fn end_without_reply(&mut self, now: Instant, events: &mut Vec<BusEvent>) -> Option<Ending> {
-        let attempt = self.attempt.as_ref()?;
-        if now < self.give_up_at(attempt) {
-            return None;
-        }
-        let attempt = self.attempt.take()?;
-        // The slave has had its say, so nothing is owed.
-        if attempt.garbled.is_some() && !attempt.stray && self.undecided.is_empty() {
-            return Some(Ending::Garbled);
-        }
-        let (at, address) = (attempt.timeout_at(), attempt.expected.address);
-        let until = now.max(at) + attempt.profile.late_window();
-        if !attempt.has_reply {
-            // A slave without a listen-only mode answers that request with an exception.
-            if address != BROADCAST {
-                self.overdue.owe(attempt.expected, until);
-            }
-            return Some(Ending::Sent);
-        }
-        if self.config.echo && !attempt.echoed {
-            events.push(fault(Some(address), Fault::Echo));
-        }
-        let silent =
-            !attempt.stray && self.undecided.len() < SHORTEST_REPLY && attempt.garbled.is_none();
-        events.extend(silent.then(|| fault(Some(address), Fault::Timeout)));
-        self.overdue
-            .note_missed(&attempt.expected, Missed { at, timeout: attempt.profile.timeout });
-        self.overdue.owe(attempt.expected, until);
-        Some(if silent { Ending::Silence } else { Ending::Invalid })
     }
 }
 

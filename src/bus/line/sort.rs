@@ -4,79 +4,129 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::overdue::Missed;
-use super::{Attempt, Ending, Line, SHORTEST_REPLY, fault};
-use crate::exchange::{BusEvent, Fault};
-use crate::protocol::framer::{self, Context, Damage, Found, Owner};
-use crate::protocol::{BROADCAST, Framing, ascii, exception, reply, request, rtu};
+use super::attempt::{Attempt, Copy, Heard};
+use super::deafness::Deafness;
+use super::slow::Verdict;
+use super::{Ending, Line, fault};
+use crate::config::TransactionIds;
+use crate::exchange::{BusEvent, Fault, Quirk};
+use crate::protocol::framer::{self, Context, Damage, Flow, Found, Owner, SHORTEST_REPLY};
+use crate::protocol::{Framing, ascii, mbap, reply, request, rtu, word};
+
+/// What the bytes that are dealt with mean for those to come.
+#[derive(Default)]
+pub struct Aftermath {
+    /// The length of the run of noise that is going on.
+    noise: usize,
+    /// The start of a reply that was given up, how many bytes it lacks, and until when they may come.
+    cut_off: Option<(Vec<u8>, usize, Instant)>,
+    /// The last request, if a copy of it was taken for its confirmation, and when that came.
+    confirmed: Option<(Bytes, Copy)>,
+}
+
+impl Aftermath {
+    pub fn begin(&mut self, now: Instant) {
+        (self.noise, self.confirmed) = (0, None);
+        self.cut_off.take_if(|(_, _, until)| *until <= now);
+    }
+}
 
 impl Line {
     /// Decides what the received bytes are, as far as that can be told.
-    pub(super) fn sort_received(
-        &mut self,
-        now: Instant,
-        events: &mut Vec<BusEvent>,
-    ) -> Option<Ending> {
-        let ended = self.frame_end()? <= now;
-        let next = if self.config.framing == Framing::Rtu { framer::next } else { ascii::next };
-        let (mut bytes, mut used, mut ending) = (std::mem::take(&mut self.undecided), 0, None);
-        while let Some((found, size)) = next(&bytes[used..], ended, &self.context()) {
-            let (piece, began) = (&bytes[used..used + size], self.arrivals[used]);
+    pub(super) fn sort(&mut self, flow: Flow, events: &mut Vec<BusEvent>) -> Option<Ending> {
+        let next = match self.pace.framing {
+            Framing::Rtu => framer::next,
+            Framing::Ascii => ascii::next,
+            Framing::Mbap => framer::mbap::next,
+        };
+        let bytes = std::mem::take(&mut self.inbox.bytes);
+        let (mut used, mut framed, mut ending) = (0, None, None);
+        while let Some((found, size)) = next(&bytes[used..], flow, &self.context(used)) {
+            let (piece, began) = (&bytes[used..used + size], self.inbox.began[used]);
+            if found != Found::Noise || self.inbox.after_silence[used] {
+                self.aftermath.noise = 0;
+            }
             used += size;
             self.padding.follow(piece);
-            if found != Found::Noise {
-                self.noise = 0;
+            if matches!(found, Found::Echo | Found::Frame { .. } | Found::Rest) {
+                framed = Some(used);
             }
             match found {
-                Found::Echo => self.on_echo(events),
+                Found::Echo => self.on_copy(began),
+                Found::Rest => self.aftermath.cut_off = None,
                 Found::Noise => self.on_noise(size, began, events),
-                Found::Damaged { damage, owner } => self.on_damaged(damage, owner, piece, events),
+                Found::Damaged { damage, owner } => {
+                    self.on_damaged(damage, owner, piece, began, events)
+                }
                 Found::Frame { address, pdu } => {
                     ending = self.on_frame(address, pdu, piece, began, events).or(ending);
                 }
             }
         }
-        bytes.drain(..used);
-        self.arrivals.drain(..used);
-        self.undecided = bytes;
+        self.inbox.bytes = bytes;
+        self.inbox.consume(used, framed, flow);
         ending
     }
 
-    fn context(&self) -> Context<'_> {
+    /// For the undecided bytes from `start` on.
+    pub(super) fn context(&self, start: usize) -> Context<'_> {
         let attempt = self.attempt.as_ref();
         // Where the reply can look like the request, only the setting or earlier echoes tell them apart.
         let may_echo = |attempt: &&Attempt| {
             let request = &attempt.expected.request;
-            !attempt.echoed
-                && (self.config.echo || self.hears_itself || !reply::can_begin_like(request))
+            let may_be_reply = reply::can_begin_like(request)
+                || !attempt.expected.strict && !request::is_read(request);
+            self.echo_is_due(attempt) || attempt.copy == Copy::NotYet && !may_be_reply
         };
         Context {
             awaited: attempt.filter(|attempt| attempt.has_reply).map(|attempt| &attempt.expected),
             overdue: self.overdue.replies(),
-            padding: attempt.and_then(|attempt| self.padding.of(attempt.expected.address)),
             echo: attempt.filter(may_echo).map(|attempt| &attempt.frame[..]),
+            padding: attempt.and_then(|attempt| self.padding.of(attempt.expected.address)),
+            cut_off: self.aftermath.cut_off.as_ref().map(|(start, lacks, _)| (&start[..], *lacks)),
+            after_silence: &self.inbox.after_silence[start..],
         }
     }
 
-    fn on_echo(&mut self, events: &mut Vec<BusEvent>) {
-        if let Some(attempt) = &mut self.attempt {
-            attempt.echoed = true;
+    /// A packet that is exactly one frame of the other kind shows a wrong scheme in `device`.
+    pub(super) fn look_for_other_framing(&mut self, packet: &[u8]) {
+        let Some(attempt) = self.attempt.as_mut().filter(|_| self.pace.is_network) else { return };
+        let is_mbap = mbap::Frame::decode(packet)
+            .is_ok_and(|frame| frame.is_some_and(|frame| frame.size() == packet.len()));
+        if is_mbap != (self.pace.framing == Framing::Mbap)
+            && is_mbap != rtu::decode(packet).is_some()
+        {
+            attempt.near_miss = Some(Quirk::Framing);
         }
-        if !self.config.echo && !std::mem::replace(&mut self.hears_itself, true) {
-            events.push(BusEvent::Echo);
+    }
+
+    fn on_copy(&mut self, began: Instant) {
+        if let Some(attempt) = &mut self.attempt {
+            attempt.copy = attempt.copy_at(began);
         }
     }
 
     fn on_noise(&mut self, size: usize, began: Instant, events: &mut Vec<BusEvent>) {
-        if let Some(attempt) = &mut self.attempt {
-            attempt.stray |= self.noise + size >= SHORTEST_REPLY;
+        let (before, after) = (self.aftermath.noise, self.aftermath.noise + size);
+        let lost_framing = self.pace.framing == Framing::Mbap;
+        if lost_framing {
+            self.deafness = Deafness::FramingLost;
+        }
+        match &mut self.attempt {
+            // The reply cannot be found on this connection any more.
+            Some(attempt) if lost_framing => attempt.heard = Heard::DamagedReply,
+            // A converter's heartbeats say nothing about the slave.
+            Some(attempt) if after >= SHORTEST_REPLY && !self.pace.is_network => {
+                attempt.hear(Heard::Unclear)
+            }
+            _ => {}
         }
         // A run counts once, and again for each frame's worth if it goes on.
         let runs = |bytes: usize| bytes.div_ceil(rtu::MAX_FRAME);
-        if runs(self.noise + size) > runs(self.noise) && began >= self.rest_until {
+        if runs(after) > runs(before) && began >= self.turnaround_until {
             events.push(fault(self.attempt.as_ref().map(|a| a.expected.address), Fault::Noise));
         }
-        self.noise = self.noise.saturating_add(size) % (1 << 20);
+        self.aftermath.noise = after % (1 << 20);
     }
 
     fn on_damaged(
@@ -84,28 +134,40 @@ impl Line {
         damage: Damage,
         owner: Owner,
         piece: &[u8],
+        began: Instant,
         events: &mut Vec<BusEvent>,
     ) {
         let kind = if damage == Damage::Checksum { Fault::Crc } else { Fault::Truncated };
-        // A slave that breaks off may only be pausing, or may start again.
-        let may_resume = damage == Damage::Truncated && self.config.framing == Framing::Rtu;
-        let settled = self.last_heard.unwrap_or(self.last_byte)
-            + self.byte_timeout() * if may_resume { 5 } else { 0 };
-        match (owner, &mut self.attempt) {
-            (Owner::Overdue(address), _) => events.push(fault(Some(address), kind)),
-            (Owner::Awaited, Some(attempt)) => {
-                events.push(fault(Some(attempt.expected.address), kind));
-                let may_be_echo = (self.config.echo || self.hears_itself) && !attempt.echoed;
-                let sure =
-                    self.config.framing == Framing::Ascii || attempt.expected.is_surely(piece);
-                if sure && !may_be_echo && attempt.expected.address != BROADCAST {
-                    attempt.garbled = Some(settled);
-                } else {
-                    attempt.stray = true;
-                }
-            }
-            (Owner::Awaited, None) => {}
+        if let Damage::Truncated(lacks @ SHORTEST_REPLY..) = damage {
+            // Its rest may yet come, and the data in that must not pass for a frame.
+            let profile =
+                self.attempt.as_ref().map_or(&self.config.defaults, |attempt| &attempt.profile);
+            self.aftermath.cut_off = Some((
+                piece.to_vec(),
+                lacks,
+                began + (profile.timeout + profile.late_window()) * 2,
+            ));
         }
+        let echo_is_due = self.attempt.as_ref().is_some_and(|attempt| self.echo_is_due(attempt));
+        let attempt = match (owner, &mut self.attempt) {
+            (Owner::Overdue(address), _) => return events.push(fault(Some(address), kind)),
+            (Owner::Awaited, Some(attempt)) => attempt,
+            (Owner::Awaited, None) => return,
+        };
+        let is_ascii = self.pace.framing == Framing::Ascii;
+        if !is_ascii && damage == Damage::Checksum && framer::has_swapped_crc(piece) {
+            attempt.near_miss = Some(Quirk::ReplyCrc);
+        } else {
+            events.push(fault(Some(attempt.expected.address), kind));
+        }
+        let sure = if is_ascii {
+            attempt.expected.from.is_some()
+        } else {
+            // With no retry to follow, a cut-off reply has been awaited for its whole timeout.
+            let in_time = damage == Damage::Checksum || attempt.will_retry && !self.pace.is_network;
+            in_time && attempt.expected.is_surely(piece)
+        };
+        attempt.hear(if sure && !echo_is_due { Heard::DamagedReply } else { Heard::Unclear });
     }
 
     fn on_frame(
@@ -116,42 +178,72 @@ impl Line {
         began: Instant,
         events: &mut Vec<BusEvent>,
     ) -> Option<Ending> {
-        let function = request::function(&pdu);
-        let missed = self.overdue.identify(address, function);
-        let awaited = |a: &&mut Attempt| a.has_reply && a.expected.claims(address, function);
-        let Some(attempt) = self.attempt.as_mut().filter(awaited) else {
-            if let Some(Missed { at, timeout }) = missed {
-                events.push(BusEvent::Late {
-                    address,
-                    by: began.saturating_duration_since(at),
-                    timeout,
-                });
-            } else if began >= self.rest_until {
-                // After a write that seemed confirmed, this is the real confirmation.
-                if !self.config.echo && self.attempt.is_none() && self.last_frame == piece {
-                    self.on_echo(events);
-                }
-                events.push(fault(Some(address), Fault::Mismatch));
-            }
-            return None;
+        let checks_ids = self.pace.framing == Framing::Mbap
+            && self.config.transaction_ids == TransactionIds::Check;
+        let id = word(piece, 0).filter(|_| checks_ids);
+        let odd_start = self.pace.framing == Framing::Ascii && piece[0] != b':';
+        let awaited = self.attempt.as_ref().filter(|attempt| attempt.has_reply);
+        let sender = awaited
+            .map(|attempt| &attempt.expected)
+            .filter(|e| e.from.is_some() && e.is_from(address));
+        self.alive.push(sender.map_or(address, |expected| expected.address));
+        self.aftermath.cut_off.take_if(|(start, ..)| start.first() == Some(&address));
+
+        let passes = |attempt: &&Attempt| {
+            attempt.expected.accepts(address, &pdu)
+                && id.is_none_or(|id| id == attempt.id)
+                && !(odd_start && attempt.expected.strict)
         };
-        let unechoed = self.config.echo && !attempt.echoed;
-        if unechoed || attempt.expected.strict && !reply::fits(&attempt.expected.request, &pdu) {
-            attempt.stray = true;
-            events.extend((!unechoed).then(|| fault(Some(address), Fault::Mismatch)));
-            return None;
+        if let Some(attempt) = awaited.filter(passes) {
+            if self.config.echo && attempt.copy == Copy::NotYet {
+                // The request did not go out as it should, so this may answer anything.
+                self.attempt.as_mut()?.hear(Heard::Unclear);
+                return None;
+            }
+            let verdict = self.slow.judge(attempt, address, &pdu, id.is_some(), began);
+            if !matches!(verdict, Verdict::Late) {
+                if attempt.frame == piece && attempt.copy == Copy::NotYet {
+                    self.aftermath.confirmed =
+                        Some((attempt.frame.clone(), attempt.copy_at(began)));
+                }
+                return self.end_with_reply(verdict, address, pdu, began, events);
+            }
         }
-        let attempt = self.attempt.take()?;
-        let after = began.saturating_duration_since(attempt.sent);
-        events.push(BusEvent::Responded { address, after, exception: exception::code(&pdu) });
-        self.hears_itself = attempt.echoed;
-        self.padding.replied(address);
-        if attempt.expected.address == BROADCAST {
-            // Other slaves may answer too.
-            self.rest_until = self.last_byte + self.config.turnaround;
-            let until = attempt.timeout_at();
-            self.overdue.owe(attempt.expected, until);
+        if let Some((address, delay, timeout)) =
+            self.slow.late(address, &pdu, id, began).filter(|_| !odd_start)
+        {
+            self.alive.push(address);
+            events.push(BusEvent::Late { address, by: delay.saturating_sub(timeout), timeout });
+        } else if !self.note_near_miss(address, &pdu, id) && began >= self.turnaround_until {
+            // After a write that seemed confirmed, this is the real confirmation, or a second one.
+            if let Some((_, copy)) = self.aftermath.confirmed.take_if(|(frame, _)| frame == piece)
+                && self.pace.framing != Framing::Mbap
+                && self.echo.spare_copy(address, copy, false)
+            {
+                events.push(BusEvent::Echo);
+            }
+            events.push(fault(Some(address), Fault::Mismatch));
         }
-        Some(Ending::Reply { pdu, after })
+        None
+    }
+
+    /// Returns whether this frame is the first that one key would have made the reply.
+    fn note_near_miss(&mut self, address: u8, pdu: &[u8], id: Option<u16>) -> bool {
+        let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.has_reply) else {
+            return false;
+        };
+        let expected = &attempt.expected;
+        let quirk = match (expected.is_from(address), id.is_none_or(|id| id == attempt.id)) {
+            (true, true) if expected.has_function(request::function(pdu)) => Quirk::Strict,
+            (true, false) if expected.accepts(address, pdu) => Quirk::TransactionIds,
+            (false, true) if expected.accepts(expected.address, pdu) => {
+                Quirk::ReplyAddress(address)
+            }
+            _ => return false,
+        };
+        if quirk == Quirk::Strict {
+            attempt.hear(Heard::Unclear);
+        }
+        attempt.near_miss.replace(quirk).is_none()
     }
 }

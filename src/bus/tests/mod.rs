@@ -2,6 +2,7 @@
 
 mod faults;
 mod offline;
+mod receivers;
 mod script;
 mod sharing;
 mod simulation;

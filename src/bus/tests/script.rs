@@ -92,7 +92,7 @@ impl Script {
         while let Some(sent) = self.world.turn() {
             let decoded = rtu::decode(&sent.frame).map(|(address, pdu)| (address, pdu.to_vec()));
             let (address, pdu) = ascii::decode(&sent.frame).or(decoded).unwrap();
-            self.world.emit(sent.at, &(self.echo)(&sent.frame), self.lump);
+            self.world.echo(&sent, &(self.echo)(&sent.frame), self.lump);
             let mut start = sent.end + sent.speed.t35();
             for (silence, bytes) in (self.slaves)(address, &pdu) {
                 start = self.world.emit(start + ms(silence), &bytes, self.lump);

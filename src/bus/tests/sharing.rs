@@ -215,7 +215,7 @@ fn a_write_that_its_client_gave_up_on_does_not_land_after_the_new_connections() 
     let mut script = Script::new("", |a, pdu| if a == 8 { Vec::new() } else { healthy(a, pdu) });
     script.submit(1, 8, &read(0, 1));
     script.submit(5, 2, &read(0, 1));
-    script.pass(ms(770));
+    script.pass(ms(793));
     let old = queue(&mut script, &[(1, write(0, 1))])[0];
     script.world.engine.half_close(1, script.world.now);
     let new = script.submit(2, 1, &write(0, 0xFF));

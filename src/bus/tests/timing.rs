@@ -60,7 +60,8 @@ fn each_slave_has_its_own_timeout() {
     let mut script = Script::new(keys, |a, pdu| vec![(300, good(a, pdu))]);
     script.expect(2, &read(0, 1));
     let took = script.expect_failure(1, &read(0, 1), Outcome::Timeout, 0x0B);
-    assert!((ms(108)..ms(115)).contains(&took), "{took:?}");
+    // The request, the timeout, and the time for which a receiver may hold a reply of 7 bytes back.
+    assert!((ms(130)..ms(137)).contains(&took), "{took:?}");
 }
 
 #[test]
@@ -132,7 +133,7 @@ fn a_request_from_before_its_bus_had_started_is_served() {
     let mut script = Script::new("", healthy);
     let started = script.world.now + ms(1);
     script.world.engine = Engine::new(script.world.config.buses[0].clone(), started);
-    script.world.engine.port_opened(started);
+    script.world.engine.link_opened(started);
     script.expect(1, &read(0, 1));
 }
 

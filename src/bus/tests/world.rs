@@ -9,6 +9,7 @@ use crate::bus::engine::{Action, Engine};
 use crate::bus::{ClientId, Job};
 use crate::config::{Config, Priority};
 use crate::protocol::timing::Speed;
+use crate::sim::line::receiver::Receiver;
 
 /// A frame that the engine sent.
 #[derive(Clone, Debug)]
@@ -25,13 +26,19 @@ pub struct World {
     pub engine: Engine<u32>,
     pub config: Config,
     pub now: Instant,
-    /// By when they reach the port, and in order.
+    /// The pieces on their way to the receiver, by when they end on the wire, and in order.
     pub arriving: BTreeMap<(Instant, u64), Vec<u8>>,
+    pub receiver: Receiver,
+    /// The characters of idle that slaves leave after each byte.
+    pub spacing: f32,
+    /// The receiver hands nothing over until the port is opened again.
+    pub deaf: bool,
     pub plugged: bool,
     /// A rate that the port cannot do.
     pub impossible_baud: u32,
     pub reopened: u32,
     speed: Speed,
+    epoch: Instant,
     last_byte: Instant,
     wake_at: Option<Instant>,
     counter: u64,
@@ -47,6 +54,10 @@ impl World {
             config,
             now,
             arriving: BTreeMap::new(),
+            receiver: Receiver::IDEAL,
+            spacing: 0.0,
+            deaf: false,
+            epoch: now,
             plugged: false,
             impossible_baud: 0,
             reopened: 0,
@@ -62,10 +73,11 @@ impl World {
     pub fn plug(&mut self, plugged: bool) {
         self.plugged = plugged;
         if plugged {
+            self.deaf = false;
             self.speed = self.engine.config().defaults.speed;
-            self.engine.port_opened(self.now);
+            self.engine.link_opened(self.now);
         } else {
-            self.engine.port_lost(self.now);
+            self.engine.link_lost(self.now);
         }
     }
 
@@ -96,48 +108,71 @@ impl World {
         ticket
     }
 
-    /// Puts `bytes` on the wire from `start`. They arrive `piece` at a time. Returns their end.
+    /// How long a slave takes to send so many bytes.
+    pub fn wire_time(&self, bytes: usize) -> Duration {
+        let idle = self.speed.wire_time(bytes.saturating_sub(1));
+        self.speed.wire_time(bytes) + idle.mul_f64(self.spacing.into())
+    }
+
+    /// Puts `bytes` on the wire from `start`, and returns their end. An ideal receiver hands them
+    /// over `piece` at a time.
     pub fn emit(&mut self, start: Instant, bytes: &[u8], piece: usize) -> Instant {
         let mut count = 0;
-        for piece in bytes.chunks(piece) {
+        for piece in bytes.chunks(if self.receiver == Receiver::IDEAL { piece } else { 1 }) {
             count += piece.len();
             self.counter += 1;
-            self.arriving
-                .insert((start + self.speed.wire_time(count), self.counter), piece.to_vec());
+            self.arriving.insert((start + self.wire_time(count), self.counter), piece.to_vec());
         }
-        start + self.speed.wire_time(count)
+        start + self.wire_time(count)
+    }
+
+    /// The port hears `bytes` while it sends `sent`.
+    pub fn echo(&mut self, sent: &Sent, bytes: &[u8], piece: usize) {
+        let spacing = std::mem::take(&mut self.spacing);
+        self.emit(sent.at, bytes, piece);
+        self.spacing = spacing;
+    }
+
+    /// How many pieces the receiver hands over next, and when.
+    fn next_lump(&self) -> Option<(usize, Instant)> {
+        let ends = self.arriving.keys().map(|(end, _)| *end);
+        self.receiver.next_lump(ends, self.speed.baud, self.epoch)
     }
 
     /// When something will happen by itself.
     pub fn next_event(&self) -> Option<Instant> {
-        self.wake_at.into_iter().chain(self.arriving.keys().next().map(|key| key.0)).min()
+        self.wake_at.into_iter().chain(self.next_lump().map(|(_, due)| due)).min()
     }
 
     /// Does what is due now, as the driver would. Stops early after sending a frame.
     pub fn turn(&mut self) -> Option<Sent> {
-        while let Some(due) = self.arriving.first_entry().filter(|entry| entry.key().0 <= self.now)
-        {
-            let ((at, _), bytes) = due.remove_entry();
-            if self.plugged {
-                self.last_byte = self.last_byte.max(at);
-                self.engine.receive(&bytes, self.now);
+        let (mut read, mut last_byte) = (Vec::new(), self.last_byte);
+        while let Some((count, _)) = self.next_lump().filter(|(_, due)| *due <= self.now) {
+            for ((end, _), bytes) in (0..count).filter_map(|_| self.arriving.pop_first()) {
+                last_byte = last_byte.max(end);
+                read.extend(bytes);
             }
+        }
+        if self.plugged && !self.deaf && !read.is_empty() {
+            self.last_byte = last_byte;
+            self.engine.receive(&read, self.now);
         }
         loop {
             match self.engine.poll(self.now) {
-                Action::Transmit(frame) => {
+                Action::Transmit(_, speed) if speed.baud == self.impossible_baud => {
+                    self.engine.not_sent(self.now)
+                }
+                Action::Transmit(frame, speed) => {
+                    self.speed = speed;
                     assert!(self.plugged, "sent without a port");
                     let end = self.now + self.speed.wire_time(frame.len());
                     let gap = self
                         .now
                         .saturating_duration_since(std::mem::replace(&mut self.last_byte, end));
+                    self.engine.sent_until(end);
                     self.wake_at = Some(self.now);
                     return Some(Sent { at: self.now, end, gap, speed: self.speed, frame });
                 }
-                Action::Switch(speed) if speed.baud == self.impossible_baud => {
-                    self.engine.speed_refused(self.speed)
-                }
-                Action::Switch(speed) => self.speed = speed,
                 Action::Reopen => {
                     self.reopened += 1;
                     self.plug(true);

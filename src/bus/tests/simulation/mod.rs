@@ -12,6 +12,7 @@ use fastrand::Rng;
 
 use super::ms;
 use super::world::World;
+use crate::sim::line::receiver::Receiver;
 use clients::Clients;
 use judge::{Judge, Tally};
 use wire::Wire;
@@ -29,7 +30,7 @@ fn site(rng: &mut Rng, stormy: bool) -> String {
     let mut keys = vec![
         format!(
             "baud = {}",
-            pick(rng, if stormy { &[38400, 115200] } else { &[9600, 19200, 115200] })
+            pick(rng, if stormy { &[38400, 115200] } else { &[2400, 9600, 9600, 19200, 115200] })
         ),
         format!("queue_timeout = \"{}\"", if stormy { "10m" } else { pick(rng, &["300ms", "3s"]) }),
         format!("timeout = \"{}ms\"", pick(rng, &[100, 250, 750])),
@@ -51,10 +52,17 @@ fn site(rng: &mut Rng, stormy: bool) -> String {
     keys.join("\n")
 }
 
+/// Most sites have a real receiver, and some have slaves that space their bytes.
+fn draw_hardware(rng: &mut Rng, world: &mut World) {
+    world.receiver = Receiver::REAL.get(rng.usize(..7)).map_or(Receiver::IDEAL, |real| real.1);
+    world.spacing = pick(rng, &[0.0, 0.0, 0.5, 1.5]);
+}
+
 fn run(seed: u64, tally: &mut Tally) {
     let mut rng = Rng::with_seed(seed);
     let stormy = seed % 8 == 4;
     let mut world = World::new(&site(&mut rng, stormy));
+    draw_hardware(&mut rng, &mut world);
     let mut wire = Wire::new(rng.fork(), &world, !stormy);
     let mut clients = Clients::new(rng.fork(), &world, stormy);
     let mut judge = Judge::new(seed, stormy, tally);

@@ -23,7 +23,6 @@ pub struct Wire {
     rng: Rng,
     /// Of 1000 transactions.
     faults: u32,
-    usb: bool,
     /// Slave 4 dies and revives.
     dead: bool,
     /// When the line is driven by others than the gateway.
@@ -36,7 +35,6 @@ impl Wire {
         let faults = if faulty { pick(&mut rng, &[20, 100, 400]) } else { 0 };
         Self {
             faults,
-            usb: rng.bool() && faulty,
             dead: false,
             driven: Vec::new(),
             mischief_at: faulty.then_some(world.now),
@@ -62,6 +60,7 @@ impl Wire {
                 return world.plug(false);
             }
             1..=3 => return self.dead = !self.dead,
+            8 => return world.deaf = self.rng.u8(..4) == 0 || world.deaf,
             4 => vec![0x55; self.rng.usize(..1500)],
             5..=7 => rtu::encode(77, &answer(0, &[3, 0, 0, 0, 2])),
             _ => self.noise(12),
@@ -102,14 +101,13 @@ impl Wire {
     pub fn carry(&mut self, world: &mut World, sent: &Sent) -> Option<Truth> {
         let (address, pdu) = rtu::decode(&sent.frame).expect("a frame with a wrong CRC was sent");
         let fault = if self.rng.u32(..1000) < self.faults { self.rng.u8(1..=12) } else { 0 };
-        let lump = (ms(16).div_duration_f32(sent.speed.wire_time(1))) as usize;
-        let piece = if self.usb { lump } else { self.rng.usize(1..=8) };
+        let piece = self.rng.usize(1..=8);
         if world.config.buses[0].echo {
             let mut echo = sent.frame.to_vec();
             if fault == 1 {
                 self.damage(&mut echo);
             }
-            world.emit(sent.at, &echo, piece);
+            world.echo(sent, &echo, piece);
         }
         let unheard = self.collide(world, sent.at, sent.end) || fault == 2;
         if unheard || address == 0 || address == 4 && self.dead {
@@ -159,7 +157,7 @@ impl Wire {
                 + ms(self.rng.u64(..40));
         }
         let complete =
-            start + sent.speed.wire_time(before.len() + frame.len()) - Duration::from_micros(1);
+            start + world.wire_time(before.len() + frame.len()) - Duration::from_micros(1);
         // After a reply of unknown length, zeros cannot be told from a CRC that ends in zero.
         let padding = vec![0; if fault == 12 && pdu[0] != 0x41 { 3 } else { 0 }];
         self.drive(world, start, &[before, frame, padding].concat(), piece);
