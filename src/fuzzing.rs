@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use crate::bus::{Action, Engine, Job};
 use crate::config::{self, Config, Priority};
 use crate::exchange::{Client, Outcome, Peer};
+use crate::listener::serial;
 use crate::protocol::{ascii, mbap, reply, request, rtu};
 use crate::route::{Decision, Router};
 
@@ -115,6 +116,55 @@ pub fn line_bytes(input: &[u8]) {
     }
 }
 
+/// What a serial master's line can deliver. The input is pieces, each with a byte that gives its
+/// length and says whether to frame it and to pause. Each request is answered with its own bytes.
+pub fn master_line(mut input: &[u8]) {
+    thread_local! {
+        static SITE: Config = site("[listener.l]\nprotocol = \"rtu\"\ndevice = \"y\"\nunits = \"0-3\"");
+    }
+    let config = SITE.with(|site| site.listeners[0].serial.clone()).expect("it is serial");
+    let (mut now, t35) = (Instant::now(), config.port.speed.t35());
+    let (mut responder, mut delivered) = (serial::Responder::new(config, 0, now), Vec::new());
+    let mut asked = None;
+    while let Some((&control, after)) = input.split_first() {
+        let (piece, after) = after.split_at(after.len().min(usize::from(control & 0x3F) + 1));
+        let piece = match piece {
+            [to, pdu @ ..] if control & 0x40 != 0 => rtu::encode(*to, pdu),
+            _ => piece.to_vec(),
+        };
+        responder.receive(&piece, now);
+        delivered.extend(piece);
+        let (heard, pause) = (now, if control & 0x80 != 0 { 200 } else { 1 });
+        let until = now + Duration::from_millis(pause);
+        while now < until {
+            let action = responder.poll(now);
+            let notices = std::mem::take(&mut responder.notices);
+            match action {
+                serial::Action::Transmit(frame) => {
+                    assert!(Some(frame) == asked.take() && now >= heard + t35);
+                    responder.sent(now);
+                }
+                serial::Action::Wait(due) if notices.is_empty() => {
+                    assert!(due.is_none_or(|due| due > now));
+                    now = due.map_or(until, |due| due.min(until));
+                }
+                serial::Action::Wait(_) => {}
+            }
+            for notice in notices {
+                if let serial::Notice::Request { number, address, pdu, .. } = notice {
+                    let request = rtu::encode(address, &pdu);
+                    // It must be the last thing heard, but for a stray byte.
+                    let end = delivered.len() - usize::from(!delivered.ends_with(&request));
+                    assert!((1..=3).contains(&address) && delivered[..end].ends_with(&request));
+                    asked = Some(request);
+                    responder.answer(number, Some(pdu));
+                }
+            }
+        }
+        input = after;
+    }
+}
+
 /// A file is refused with a message, or its settings in effect read back as themselves.
 pub fn config_file(bytes: &[u8]) {
     match config::parse_bytes(bytes) {
@@ -152,6 +202,15 @@ mod tests {
         #[test]
         fn any_bytes_on_the_line_give_a_true_reply_or_none(input in bytes()) {
             super::line_bytes(&input);
+        }
+
+        #[test]
+        fn a_serial_master_gets_replies_only_to_what_it_asked(pieces in vec((0..4u8, bytes()), 0..8)) {
+            let piece = |(kind, bytes): &(u8, Vec<u8>)| {
+                let bytes = &bytes[..bytes.len().min(6 + bytes.len() % 3)];
+                [&[kind << 6 | bytes.len().saturating_sub(1) as u8][..], bytes].concat()
+            };
+            super::master_line(&pieces.iter().flat_map(piece).collect::<Vec<_>>());
         }
 
         #[test]

@@ -83,7 +83,6 @@ fn a_reload_applies_slaves_buses_and_access_and_keeps_permitted_clients() {
     });
     kept.expect(9, &read(0, 1));
     assert_eq!((main.heard().pop().unwrap().baud, annex.heard().len()), (19200, 1));
-    assert!(gateway.log().contains("the new [listener.new] needs a restart"));
     assert_eq!(http_get(gateway.http, "/healthz").0, 200);
 }
 
@@ -108,19 +107,6 @@ fn rename(site: &Site, old: &str, new: &str) {
 }
 
 #[test]
-fn a_reload_that_would_leave_a_listener_without_its_bus_fails() {
-    let site = Site::new();
-    let _line = site.plug(healthy);
-    let gateway = site.start("");
-    rename(&site, "[bus.main]", "[bus.usb0]");
-    rename(&site, "[listener.scada]", "[listener.usb0]");
-    gateway.reload();
-    assert_eq!(gateway.metric("rtugate_config_last_reload_successful", &[]), 0.0);
-    gateway.await_log("Restart rtugate");
-    gateway.client().expect(1, &read(0, 1));
-}
-
-#[test]
 fn a_renamed_bus_takes_over_its_port_without_a_failure() {
     let site = Site::new();
     let line = site.plug(|address, pdu| after(ms(500), good(address, pdu)));
@@ -132,6 +118,55 @@ fn a_renamed_bus_takes_over_its_port_without_a_failure() {
     gateway.reload();
     gateway.client().expect(1, &read(0, 1));
     assert_eq!(early.receive(), write(0, 1));
+    assert!(!gateway.log().contains("in use"), "{}", gateway.log());
+}
+
+/// A slave whose first reply comes after its timeout, and after the second of a stopping bus.
+fn late_once() -> impl FnMut(u8, &[u8]) -> Vec<line::Burst> {
+    let mut delay = ms(2000);
+    move |address, pdu| after(std::mem::take(&mut delay), good(address, pdu))
+}
+
+const LATE: &str =
+    "timeout = \"300ms\"\nlate_window = \"10s\"\nqueue_timeout = \"15s\"\nretries = 0";
+
+#[test]
+fn a_renamed_bus_still_knows_which_replies_are_owed() {
+    for device in ["main", "alias"] {
+        let site = Site::new();
+        let _line = site.plug(late_once());
+        site.link("alias", &site.path("main"));
+        let gateway = site.start(LATE);
+        let mut client = gateway.client();
+        assert_eq!(client.ask(1, &read(0, 1)), [0x83, 0x0B]);
+        rename(&site, "[bus.main]", "[bus.usb0]");
+        rename(&site, "/main\"", &format!("/{device}\""));
+        gateway.reload();
+        client.expect(1, &read(7, 1));
+        gateway.await_metric("rtugate_line_errors_total", &["usb0", "late"], 1.0);
+        gateway.await_metric("rtugate_bus_up", &["usb0"], 1.0);
+    }
+}
+
+#[test]
+fn buses_that_swap_devices_keep_their_ports_and_what_is_owed_on_them() {
+    let site = Site::new();
+    let first = site.plug(late_once());
+    let second = site.plug_as("annex", Options::default(), healthy);
+    let gateway = site.start(&format!(
+        "{LATE}\n[bus.annex]\ndevice = \"{{site}}/annex\"\n{LATE}\n\
+         [slave.far]\nunit = 9\naddress = 1\nbus = \"annex\"\n[listener.scada]\nbus = \"main\""
+    ));
+    let mut client = gateway.client();
+    assert_eq!(client.ask(1, &read(0, 1)), [0x83, 0x0B]);
+    for (old, new) in [("/main\"", "/x\""), ("/annex\"", "/main\""), ("/x\"", "/annex\"")] {
+        rename(&site, old, new);
+    }
+    gateway.reload();
+    assert_eq!(client.ask(9, &read(7, 1)), answer(1, &read(7, 1)));
+    client.expect(1, &read(8, 1));
+    assert_eq!((first.heard().len(), second.heard().len()), (2, 1));
+    gateway.await_metric("rtugate_line_errors_total", &["annex", "late"], 1.0);
     assert!(!gateway.log().contains("in use"), "{}", gateway.log());
 }
 

@@ -2,12 +2,14 @@
 
 mod support;
 
+use std::io::Write;
 use std::net::TcpStream;
 use std::sync::Arc;
+use std::time::Instant;
 
 use rcgen::{
-    BasicConstraints, CertificateParams, CertifiedIssuer, CustomExtension, IsCa, KeyPair,
-    date_time_ymd,
+    BasicConstraints, CertificateParams, CertificateRevocationListParams, CertifiedIssuer,
+    CustomExtension, DnType, IsCa, KeyIdMethod, KeyPair, RevokedCertParams, date_time_ymd,
 };
 use rustls::pki_types::PrivateKeyDer;
 use rustls::version::{TLS12, TLS13};
@@ -39,15 +41,53 @@ fn authority() -> Authority {
     CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
 }
 
-fn issue(by: &Authority, role: Option<&str>, until: i32) -> Holder {
+fn params(role: Option<&str>, until: i32) -> CertificateParams {
     let mut params = CertificateParams::new(["gateway".to_owned()]).unwrap();
     params.not_after = date_time_ymd(until, 1, 1);
     params.custom_extensions.extend(role.map(|role| {
         let utf8_string = [&[0x0C, role.len() as u8], role.as_bytes()].concat();
         CustomExtension::from_oid_content(&[1, 3, 6, 1, 4, 1, 50316, 802, 1], utf8_string)
     }));
+    params
+}
+
+fn issue(by: &Authority, role: Option<&str>, until: i32) -> Holder {
+    sign(by, params(role, until))
+}
+
+fn sign(by: &Authority, params: CertificateParams) -> Holder {
     let key = KeyPair::generate().unwrap();
     (params.signed_by(&key, by).unwrap(), key)
+}
+
+/// As `openssl req -x509` makes it, which marks it as a CA's.
+fn self_signed(name: &str, role: Option<&str>, until: i32) -> Authority {
+    let mut params = params(role, until);
+    params.distinguished_name.push(DnType::CommonName, name);
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
+}
+
+fn holder(own: &Authority) -> Holder {
+    (own.as_ref().clone(), KeyPair::from_pem(&own.key().serialize_pem()).unwrap())
+}
+
+fn revocation_list(by: &Authority, serials: &[u64]) -> String {
+    let revoked = |serial: &u64| RevokedCertParams {
+        serial_number: (*serial).into(),
+        revocation_time: date_time_ymd(2020, 1, 1),
+        reason_code: None,
+        invalidity_date: None,
+    };
+    let list = CertificateRevocationListParams {
+        this_update: date_time_ymd(2020, 1, 1),
+        next_update: date_time_ymd(2020, 2, 1),
+        crl_number: 1.into(),
+        issuing_distribution_point: None,
+        revoked_certs: serials.iter().map(revoked).collect(),
+        key_identifier_method: KeyIdMethod::Sha256,
+    };
+    list.signed_by(by).unwrap().pem().unwrap()
 }
 
 fn install(site: &Site, servers: &Authority, until: i32, clients: &[&Authority]) {
@@ -134,8 +174,13 @@ fn absent_expired_and_foreign_certificates_and_stalled_handshakes_get_nowhere() 
     }
     gateway.await_metric("rtugate_rejections_total", &["handshake"], 6.0);
     let mut stalled: Vec<Client> = (0..40).map(|_| gateway.client()).collect();
+    for client in &mut stalled {
+        client.stream.write_all(&[0x16]).unwrap();
+    }
     connect(&gateway, &valid).expect(1, &read(0, 1));
-    assert!(stalled[0].is_closed());
+    eventually("stalled handshakes have made room", || {
+        gateway.metric("rtugate_rejections_total", &["handshake"]) >= 14.0
+    });
     first.expect(1, &read(0, 1));
     assert_eq!(line.heard().len(), 3);
 }
@@ -168,4 +213,90 @@ fn a_reload_renews_certificates_and_drops_only_clients_that_are_no_longer_truste
     let check =
         rtugate().arg("check").arg("--config").arg(site.path("rtugate.toml")).output().unwrap();
     assert_eq!(check.status.code(), Some(2));
+}
+
+#[test]
+fn silent_sockets_delay_no_handshake_and_are_bounded() {
+    let (site, ca) = (Site::new(), authority());
+    let _line = site.plug(healthy);
+    install(&site, &ca, 2090, &[&ca]);
+    let gateway = site.start(LISTENER);
+    let valid = settings(&ca, Some(issue(&ca, None, 2090)), &TLS13);
+    let mut silent: Vec<Client> = (0..400).map(|_| gateway.client()).collect();
+    let (mut hesitant, began) = (connect(&gateway, &valid), Instant::now());
+    connect(&gateway, &valid).expect(1, &read(0, 1));
+    // If each 32 of them cost a second, this would take 12 s.
+    assert!(began.elapsed() < ms(4000), "{:?}", began.elapsed());
+    hesitant.expect(1, &read(0, 1));
+    assert!(silent[0].is_closed());
+    assert!(gateway.metric("rtugate_rejections_total", &["handshake"]) >= 400.0 - 128.0);
+}
+
+#[test]
+fn a_self_signed_client_is_accepted_if_it_is_listed_and_valid() {
+    let (site, ca) = (Site::new(), authority());
+    let _line = site.plug(healthy);
+    let (panel, logger) =
+        (self_signed("panel", Some("operator"), 2090), self_signed("logger", None, 2090));
+    let (viewer, expired) =
+        (self_signed("viewer", Some("viewer"), 2090), self_signed("old", None, 2001));
+    install(&site, &ca, 2090, &[&panel, &logger, &viewer, &expired]);
+    let gateway = site.start(LISTENER);
+    let ask = |holder, version| {
+        connect(&gateway, &settings(&ca, Some(holder), version)).try_ask(1, &write(0, 1)).ok()
+    };
+    for version in [&TLS12, &TLS13] {
+        assert_eq!(ask(holder(&panel), version), Some(write(0, 1)));
+        assert_eq!(ask(holder(&logger), version), Some(vec![0x86, 1]));
+        assert_eq!(ask(holder(&expired), version), None);
+        assert_eq!(ask(holder(&self_signed("panel", Some("operator"), 2090)), version), None);
+        assert_eq!(ask(issue(&viewer, Some("operator"), 2090), version), None);
+    }
+
+    let mut connected = connect(&gateway, &settings(&ca, Some(holder(&panel)), &TLS13));
+    connected.expect(1, &read(0, 1));
+    install(&site, &ca, 2090, &[&viewer]);
+    gateway.reload();
+    assert!(connected.is_closed());
+    assert_eq!(ask(holder(&viewer), &TLS13), Some(vec![0x86, 1]));
+}
+
+#[test]
+fn a_revoked_client_is_closed_and_refused_until_the_list_lets_it_go() {
+    let (site, ca, other) = (Site::new(), authority(), self_signed("other", None, 2090));
+    let _line = site.plug(healthy);
+    install(&site, &ca, 2090, &[&ca, &other]);
+    let revoke = |text: String| std::fs::write(site.path("crl.pem"), text).unwrap();
+    revoke(revocation_list(&ca, &[]));
+    let gateway = site.start(&LISTENER.replace("max_clients = 2", "client_crl = \"crl.pem\""));
+    let [lost, kept, of_other] = [(&ca, 0x80u64), (&ca, 2), (&other, 0x80)].map(|(by, serial)| {
+        let mut params = params(None, 2090);
+        params.serial_number = Some(serial.into());
+        settings(&ca, Some(sign(by, params)), &TLS13)
+    });
+    let mut clients = [&lost, &kept, &of_other].map(|settings| connect(&gateway, settings));
+    for client in &mut clients {
+        client.expect(1, &read(0, 1));
+    }
+
+    revoke(revocation_list(&ca, &[9]) + &revocation_list(&ca, &[0x80]));
+    gateway.reload();
+    assert!(clients[0].is_closed());
+    for client in &mut clients[1..] {
+        client.expect(1, &read(0, 1));
+    }
+    assert!(connect(&gateway, &lost).try_ask(1, &read(0, 1)).is_err());
+    gateway.await_log("Revoked");
+
+    let foreign = revocation_list(&self_signed("stranger", None, 2090), &[]);
+    for (text, cause) in [(String::new(), "must be PEM"), (foreign, "not in `client_ca`")] {
+        revoke(text);
+        gateway.reload();
+        gateway.await_log(cause);
+        assert!(connect(&gateway, &lost).try_ask(1, &read(0, 1)).is_err());
+        connect(&gateway, &kept).expect(1, &read(0, 1));
+    }
+    revoke(revocation_list(&ca, &[]));
+    gateway.reload();
+    connect(&gateway, &lost).expect(1, &read(0, 1));
 }

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use super::settings::Settings;
 use super::{Failure, print, reachable};
-use crate::config::Bus;
 use crate::link::serial;
 
 /// For connecting, and again for the answer.
@@ -19,7 +18,12 @@ pub fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.sources().load().map_err(|error| Failure::Runtime(error.to_string()))?;
     match config.http.address {
         Some(address) => ask(reachable(address)),
-        None => config.buses.iter().try_for_each(look),
+        None => {
+            let buses = config.buses.iter().filter_map(|bus| Some((&bus.name, bus.link.serial()?)));
+            let listeners = (config.listeners.iter())
+                .filter_map(|listener| Some((&listener.name, &listener.serial.as_ref()?.port)));
+            buses.chain(listeners).try_for_each(|(name, port)| look(name, &port.device))
+        }
     }
     .map_err(Failure::Runtime)?;
     print("ok\n")
@@ -51,15 +55,14 @@ fn get(address: SocketAddr) -> io::Result<String> {
 }
 
 /// What /healthz would say, seen from outside. Connecting to a listener could evict a client.
-fn look(bus: &Bus) -> Result<(), String> {
-    let Some(port) = bus.link.serial() else { return Ok(()) };
-    let holders = serial::holders(Path::new("/"), &port.device);
+fn look(name: &str, device: &Path) -> Result<(), String> {
+    let holders = serial::holders(Path::new("/"), device);
     if holders.iter().any(|holder| holder.name == env!("CARGO_PKG_NAME")) {
         return Ok(());
     }
     Err(format!(
-        "port not open: {}. No gateway is seen to have {}. See its log; with HTTP off, run this \
+        "port not open: {name}. No gateway is seen to have {}. See its log; with HTTP off, run this \
          command as root or as the gateway's user",
-        bus.name, bus.link
+        device.display()
     ))
 }

@@ -37,6 +37,23 @@ const PROFILE: &[&str] = &[
     "max_block",
 ];
 
+/// The keys that only a listener on a serial port has.
+pub const SERIAL_LISTENER: &[&str] = &[
+    "device",
+    "units",
+    "reply_within",
+    "baud",
+    "mode",
+    "direction",
+    "direction_polarity",
+    "delay_before_send",
+    "delay_after_send",
+    "gpio_chip",
+    "gpio_line",
+    "echo",
+    "byte_timeout",
+];
+
 impl Kind {
     pub const ALL: [Self; 6] =
         [Self::Listener, Self::Http, Self::Log, Self::Bus, Self::Slave, Self::Rule];
@@ -89,6 +106,7 @@ impl Kind {
                 "certificate",
                 "private_key",
                 "client_ca",
+                "client_crl",
             ],
             Self::Http => &["address", "monitor_allow"],
             Self::Log => &["level", "format", "audit"],
@@ -113,8 +131,12 @@ impl Kind {
             Self::Slave => &["unit", "address", "bus"],
             Self::Rule => &["clients", "roles", "units", "functions", "offsets", "broadcast"],
         };
-        let shared = if matches!(self, Self::Bus | Self::Slave) { PROFILE } else { &[] };
-        own.iter().chain(shared).copied()
+        let more = match self {
+            Self::Bus | Self::Slave => PROFILE,
+            Self::Listener => SERIAL_LISTENER,
+            _ => &[],
+        };
+        own.iter().chain(more).copied()
     }
 
     pub fn has(self, key: &str) -> bool {
@@ -123,7 +145,8 @@ impl Kind {
 
     /// The kind of table in which `key` most likely belongs.
     pub fn home_of(key: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|kind| kind.has(key))
+        let is_rare = |kind: &Self| *kind == Self::Listener && SERIAL_LISTENER.contains(&key);
+        Self::ALL.into_iter().filter(|kind| kind.has(key)).min_by_key(is_rare)
     }
 
     /// What to write instead of `key`, which this kind of table does not have.

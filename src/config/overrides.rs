@@ -42,7 +42,7 @@ impl Override {
     }
 
     pub(super) fn names_a_device(&self) -> bool {
-        self.path.last().is_some_and(|key| key == "device")
+        self.path.last().is_some_and(|key| key == "device") && self.path[0] != Kind::Listener.word()
     }
 }
 

@@ -314,7 +314,7 @@ macro_rules! keywords {
 }
 
 keywords! {
-    Protocol { "tcp" => Tcp, "tls" => Tls, "udp" => Udp, "rtu-over-tcp" => RtuOverTcp }
+    Protocol { "tcp" => Tcp, "tls" => Tls, "udp" => Udp, "rtu-over-tcp" => RtuOverTcp, "rtu" => Rtu }
     Priority { "normal" => Normal, "high" => High }
     CrcOrder { "standard" => Standard, "swapped" => Swapped }
     ReadAhead { "off" => Off, "blocks" => Blocks, "poll" => Poll }

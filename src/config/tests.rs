@@ -24,7 +24,7 @@ fn a_device_is_all_that_is_needed() {
     let (bus, listener) = (&config.buses[0], &config.listeners[0]);
     assert_eq!(bus.defaults.speed.to_string(), "9600 8N1");
     assert_eq!(bus.defaults.late_window(), Duration::from_millis(750));
-    assert_eq!(listener.address.to_string(), "0.0.0.0:502");
+    assert_eq!(listener.address.unwrap().to_string(), "0.0.0.0:502");
     assert_eq!(listener.bus.as_deref(), Some("main"));
 }
 

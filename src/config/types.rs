@@ -31,7 +31,9 @@ pub struct Config {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Listener {
     pub name: String,
-    pub address: SocketAddr,
+    /// Absent exactly when the protocol is RTU, which has `serial` instead.
+    pub address: Option<SocketAddr>,
+    pub serial: Option<SerialListener>,
     pub protocol: Protocol,
     /// For units that no slave has.
     pub bus: Option<String>,
@@ -51,6 +53,20 @@ pub enum Protocol {
     Tls,
     Udp,
     RtuOverTcp,
+    Rtu,
+}
+
+/// How a listener takes part in a serial master's line.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SerialListener {
+    pub port: Port,
+    /// The addresses that it answers for.
+    pub units: Ranges,
+    pub reply_within: Duration,
+    /// `None` learns it.
+    pub echo: Option<bool>,
+    /// `None` derives it from the speed and the receiver's lumps.
+    pub byte_timeout: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +80,7 @@ pub struct TlsFiles {
     pub certificate: PathBuf,
     pub private_key: PathBuf,
     pub client_ca: PathBuf,
+    pub client_crl: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

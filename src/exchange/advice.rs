@@ -55,7 +55,19 @@ pub fn rejection_advice(rejection: Rejection) -> &'static str {
         Rejection::DatagramLength | Rejection::StreamLength => {
             "cannot serve a request whose MBAP length is wrong: the client must count the unit id and the PDU"
         }
-        Rejection::Flood => "dropped a datagram, since its sender has 16 requests outstanding",
+        Rejection::Flood => "dropped a request, since its sender has 16 outstanding",
+        Rejection::Late => {
+            "left its master without a reply, since none was ready in time: raise `reply_within` and the master's timeout, or set `cache`"
+        }
+        Rejection::Superseded => {
+            "dropped a reply, since its master had begun another frame: raise the master's timeout above `reply_within`, or set `cache`"
+        }
+        Rejection::Damaged => {
+            "heard a damaged frame on its master's line: check `baud`, `mode`, the cable and bias"
+        }
+        Rejection::Echo => {
+            "took a repeated write for the echo of its own reply: set `echo = true` if the adapter hears itself, or else `echo = false`"
+        }
         Rejection::Descriptors => {
             "cannot accept clients: raise the limit on open files, or lower `max_clients`"
         }

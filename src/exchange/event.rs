@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use super::{Client, Departure, Exchange, Fault, Rejection};
+use super::{Client, Departure, Exchange, Fault, Peer, Rejection};
 use crate::config::Config;
 
 /// A habit of an odd device, named after the key that cures it.
@@ -89,10 +89,10 @@ pub enum Event<'a> {
     Configured(&'a Config),
     /// A reload failed for this reason, and the old configuration stays.
     ReloadFailed(&'a str),
-    /// A listener has its socket, or why not yet.
+    /// A listener has its socket or serial port, or why not.
     Listening {
         listener: &'a str,
-        result: Result<SocketAddr, &'a str>,
+        result: Result<&'a Peer, &'a str>,
     },
     /// When a TLS listener's `server` certificate or first `client_ca` expires.
     Certificate {

@@ -103,7 +103,7 @@ labelled! {
 }
 
 labelled! {
-    /// Why a peer did not become a client, or a datagram was dropped.
+    /// Why a peer did not become a client, or a datagram, frame or reply was dropped.
     Rejection {
         NotAllowed = "not_allowed",
         Full = "full",
@@ -117,5 +117,13 @@ labelled! {
         Flood = "flood",
         /// The process has no file descriptor left.
         Descriptors = "descriptors",
+        /// A serial master's request had no answer within `reply_within`.
+        Late = "reply_late",
+        /// A serial master began another frame before it had its reply.
+        Superseded = "superseded",
+        /// Bytes on a serial master's line made no frame.
+        Damaged = "damaged_frame",
+        /// A serial master's write was taken for the echo of the reply to the same write.
+        Echo = "like_echo",
     }
 }

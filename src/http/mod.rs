@@ -74,7 +74,7 @@ async fn metrics(State(telemetry): State<Arc<Telemetry>>) -> Response {
 }
 
 async fn health(State(telemetry): State<Arc<Telemetry>>) -> (StatusCode, String) {
-    match telemetry.buses_down().as_slice() {
+    match telemetry.ports_down().as_slice() {
         [] => (StatusCode::OK, "ok\n".to_owned()),
         down => (StatusCode::SERVICE_UNAVAILABLE, format!("port not open: {}\n", down.join(", "))),
     }

@@ -43,6 +43,13 @@ struct Connection {
     streams: Arc<()>,
 }
 
+/// A reload that moves the HTTP address, or turns it off, closes the old connections.
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
 impl Connection {
     fn counts(&self) -> bool {
         Arc::strong_count(&self.streams) == 1
@@ -76,10 +83,10 @@ async fn make_room(open: &mut Vec<Connection>) {
         if due > Instant::now() {
             sleep_until(due).await;
         } else {
-            let task = open.remove(oldest).task;
-            task.abort();
+            let mut closed = open.remove(oldest);
+            closed.task.abort();
             // Its descriptor is free only once it has ended.
-            let _ = task.await;
+            let _ = (&mut closed.task).await;
         }
     }
 }

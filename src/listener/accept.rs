@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
-use tokio::task::{AbortHandle, spawn_local, yield_now};
+use tokio::task::{AbortHandle, JoinSet, spawn_local, yield_now};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::codec::Codec;
@@ -19,6 +19,8 @@ use crate::config::Protocol;
 use crate::exchange::Rejection;
 
 const MOST_HANDSHAKES: usize = 32;
+/// Of the sockets of a TLS listener that have sent nothing yet.
+pub const MOST_SILENT: usize = 128;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 /// When others wait for its place, a handshake has only this long.
 const HANDSHAKE_LIMIT_WHEN_FULL: Duration = Duration::from_secs(1);
@@ -26,14 +28,27 @@ const BACK_OFF: Duration = Duration::from_millis(50);
 
 /// Never returns. Handshakes are computed on `background`, away from other clients' requests.
 pub async fn serve(listener: Rc<Listener>, socket: TcpListener, background: Handle) {
-    let mut handshakes = VecDeque::new();
+    let (mut silent, mut handshakes) = (Silent::default(), VecDeque::new());
     loop {
-        let (tcp, peer) = match socket.accept().await {
+        let accepted = tokio::select! {
+            biased;
+            Some((tcp, peer)) = silent.next_to_speak() => {
+                make_room(&mut handshakes).await;
+                let tls = listener.policy().tls.clone();
+                let task = tls.map(|tls| shake_hands(&listener, &tls, tcp, peer, &background));
+                handshakes.extend(task.map(|task| (Instant::now(), task)));
+                continue;
+            }
+            accepted = socket.accept() => accepted,
+        };
+        let (tcp, peer) = match accepted {
             Ok(accepted) => accepted,
             Err(error) => {
                 if let Some(Errno::MFILE | Errno::NFILE) = Errno::from_io_error(&error) {
                     listener.reject(None, Rejection::Descriptors, "");
-                    listener.clients.evict(true);
+                    if !silent.close_oldest(&listener) {
+                        listener.clients.evict(true);
+                    }
                 }
                 sleep(BACK_OFF).await;
                 continue;
@@ -42,17 +57,58 @@ pub async fn serve(listener: Rc<Listener>, socket: TcpListener, background: Hand
         if !listener.lets_in(peer) {
             continue;
         }
-        let (protocol, tls) = (listener.policy().config.protocol, listener.policy().tls.clone());
-        if let Some(tls) = tls {
-            make_room(&mut handshakes).await;
-            handshakes
-                .push_back((Instant::now(), shake_hands(&listener, &tls, tcp, peer, &background)));
+        let protocol = listener.policy().config.protocol;
+        if protocol == Protocol::Tls {
+            silent.add(&listener, tcp, peer);
         } else if let Some(session) = Session::open(&listener, peer, Identity::default()) {
             let codec = if protocol == Protocol::RtuOverTcp { Codec::Rtu } else { Codec::Mbap };
             spawn_local(stream::serve(tcp, codec, session));
         }
         // In a storm of connections, each gets to show its request before it can be evicted.
         yield_now().await;
+    }
+}
+
+/// Sockets that have sent nothing. They wait here, so that they take no handshake's place.
+#[derive(Default)]
+struct Silent {
+    tasks: JoinSet<Option<(TcpStream, SocketAddr)>>,
+    by_age: VecDeque<(SocketAddr, AbortHandle)>,
+}
+
+impl Silent {
+    fn add(&mut self, listener: &Rc<Listener>, tcp: TcpStream, peer: SocketAddr) {
+        self.by_age.retain(|(_, task)| !task.is_finished());
+        if self.by_age.len() >= MOST_SILENT {
+            self.close_oldest(listener);
+        }
+        let listener = listener.clone();
+        let task = self.tasks.spawn_local(async move {
+            if timeout(HANDSHAKE_LIMIT, tcp.peek(&mut [0])).await.is_ok() {
+                return Some((tcp, peer));
+            }
+            listener.reject(Some(peer), Rejection::Handshake, "it sent nothing");
+            None
+        });
+        self.by_age.push_back((peer, task));
+    }
+
+    /// Says whether there was one.
+    fn close_oldest(&mut self, listener: &Listener) -> bool {
+        self.by_age.retain(|(_, task)| !task.is_finished());
+        let Some((peer, task)) = self.by_age.pop_front() else { return false };
+        task.abort();
+        listener.reject(Some(peer), Rejection::Handshake, "it sent nothing");
+        true
+    }
+
+    /// `None` if there are no sockets. Cancel safe.
+    async fn next_to_speak(&mut self) -> Option<(TcpStream, SocketAddr)> {
+        loop {
+            if let Ok(Some(speaking)) = self.tasks.join_next().await? {
+                return Some(speaking);
+            }
+        }
     }
 }
 

@@ -55,16 +55,18 @@ impl Dispatcher {
                     self.buses.push(bus.clone());
                 }
                 let replies = self.sender.clone();
-                if bus.submit(Job {
-                    ticket: Ticket { client: client.clone(), unit, number, replies },
-                    client: self.id,
-                    priority: policy.config.priority,
-                    address: route.address,
-                    request: pdu.clone(),
-                    profile: route.profile.clone(),
-                    received,
-                    not_after: terms.deadline,
-                }) {
+                if !self.listener.has_stopped()
+                    && bus.submit(Job {
+                        ticket: Ticket { client: client.clone(), unit, number, replies },
+                        client: self.id,
+                        priority: policy.config.priority,
+                        address: route.address,
+                        request: pdu.clone(),
+                        profile: route.profile.clone(),
+                        received,
+                        not_after: terms.deadline,
+                    })
+                {
                     return Some(bus.clone());
                 }
                 (Some(route), None)

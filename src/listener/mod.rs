@@ -1,8 +1,8 @@
-//! Sockets to requests, and replies back. All listeners share one thread.
+//! Sockets and serial masters to requests, and replies back. All listeners share one thread.
 //!
-//! [`stream`] and [`udp`] adapt a transport to a [`session::Session`], which keeps a client's
-//! requests in order. [`dispatch`] gets each its answer. So every transport has the same policy
-//! and bounds.
+//! [`stream`], [`udp`] and [`serial`] adapt a transport to a [`session::Session`], which keeps a
+//! client's requests in order. [`dispatch`] gets each its answer. So every transport has the same
+//! policy and bounds.
 
 mod accept;
 mod clients;
@@ -10,6 +10,7 @@ mod codec;
 mod dispatch;
 mod reader;
 mod repeats;
+pub mod serial;
 mod session;
 mod stream;
 mod tls;
@@ -25,11 +26,13 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use tokio::sync::watch;
+
 use crate::exchange::{Departure, Event, Rejection};
 use crate::route::Router;
 use crate::telemetry::Telemetry;
 use crate::{bus, config};
-pub use accept::serve as serve_tcp;
+pub use accept::{MOST_SILENT, serve as serve_tcp};
 use clients::Clients;
 pub use tls::Tls;
 pub use udp::serve as serve_udp;
@@ -59,12 +62,19 @@ pub struct Listener {
     telemetry: Arc<Telemetry>,
     policy: RefCell<Policy>,
     clients: Clients,
+    stopped: watch::Sender<bool>,
 }
 
 impl Listener {
     pub fn new(policy: Policy, telemetry: Arc<Telemetry>) -> Rc<Self> {
         let name = policy.config.name.as_str().into();
-        let listener = Self { name, telemetry, policy: policy.into(), clients: Clients::default() };
+        let listener = Self {
+            name,
+            telemetry,
+            policy: policy.into(),
+            clients: Clients::default(),
+            stopped: Default::default(),
+        };
         listener.report_certificates();
         Rc::new(listener)
     }
@@ -87,8 +97,25 @@ impl Listener {
         self.report_certificates();
     }
 
-    /// Closes each client once it has all its replies.
+    /// Whether `config` is for the same socket or port. If not, a new listener takes this one's
+    /// place: access that was written for TLS or for loopback must not apply to these clients.
+    pub fn continues_as(&self, config: &config::Listener) -> bool {
+        let old = &self.policy().config;
+        (&old.name, old.protocol, old.address, &old.serial)
+            == (&config.name, config.protocol, config.address, &config.serial)
+    }
+
+    fn has_stopped(&self) -> bool {
+        *self.stopped.borrow()
+    }
+
+    async fn stopped(&self) {
+        let _ = self.stopped.subscribe().wait_for(|stopped| *stopped).await;
+    }
+
+    /// Takes no more clients or requests, and closes each client once it has all its replies.
     pub fn stop(&self) {
+        self.stopped.send_replace(true);
         self.clients.all().iter().for_each(|handle| handle.close(Departure::Shutdown));
     }
 
@@ -112,6 +139,6 @@ impl Listener {
         if !allowed {
             self.reject(Some(peer), Rejection::NotAllowed, "");
         }
-        allowed
+        allowed && !self.has_stopped()
     }
 }

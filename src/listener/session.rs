@@ -122,6 +122,12 @@ impl Session {
         }
     }
 
+    /// Gives up, and also cancels the writes that have not reached the line.
+    pub fn withdraw(&mut self) {
+        self.pending.iter_mut().for_each(|pending| pending.superseded = true);
+        self.dispatcher.cancel();
+    }
+
     pub fn report(&self, reason: Rejection) {
         self.listener.reject(self.handle.client.address.socket(), reason, "");
     }

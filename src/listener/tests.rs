@@ -10,6 +10,7 @@ use super::session::Session;
 use super::stream::{self, Stream};
 use super::tls::Identity;
 use super::*;
+use crate::exchange::Event;
 use crate::protocol::hex;
 
 const REQUEST: &str = "0001 0000 0002 01 03";
@@ -24,6 +25,7 @@ impl Stream for DuplexStream {
 async fn lifetime(keys: &str, client: impl AsyncFnOnce(&mut DuplexStream)) -> (u64, String) {
     let config = crate::testing::config(&format!("[listener.l]\n{keys}"));
     let telemetry = Arc::new(Telemetry::new().unwrap());
+    telemetry.record(Event::Configured(&config));
     let unopenable =
         config::Port { device: "".into(), ..config.buses[0].link.serial().unwrap().clone() };
     let bus = config::Bus { link: config::Link::Serial(unopenable), ..config.buses[0].clone() };

@@ -1,26 +1,28 @@
 //! Modbus/TCP Security: certificates on both sides, and a role in the client's.
 
+mod trust;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
-use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
-use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 use x509_parser::asn1_rs::{FromDer, Oid, Utf8String};
 use x509_parser::parse_x509_certificate;
 
 use crate::config::{self, Error, TlsFiles};
+use trust::Trust;
 
 const ROLE: [u64; 9] = [1, 3, 6, 1, 4, 1, 50316, 802, 1];
 
 #[derive(Clone)]
 pub struct Tls {
     pub(super) acceptor: TlsAcceptor,
-    verifier: Arc<dyn ClientCertVerifier>,
+    verifier: Arc<Trust>,
     /// The earliest expiry in each file of certificates.
     pub(super) expiries: [(&'static str, SystemTime); 2],
 }
@@ -33,32 +35,21 @@ pub struct Identity {
 
 impl Tls {
     pub fn load(
-        TlsFiles { certificate, private_key, client_ca }: &TlsFiles,
+        TlsFiles { certificate, private_key, client_ca, client_crl }: &TlsFiles,
     ) -> Result<Self, Error> {
         let (chain, server_expiry) = certificates(certificate)?;
-        let (authorities, ca_expiry) = certificates(client_ca)?;
+        let (listed, ca_expiry) = certificates(client_ca)?;
         let key = PrivateKeyDer::from_pem_slice(config::read_text(private_key)?.as_bytes())
             .map_err(|_| {
                 let cure = "`private_key` must be a PEM file without a passphrase";
                 Error::at(private_key.display(), format!("there is no private key in it. {cure}"))
             })?;
-        let bad_authority = |error: &dyn std::error::Error| {
-            Error::at(
-                client_ca.display(),
-                format!("{error}. `client_ca` must hold the CA's certificate"),
-            )
-        };
-        let mut roots = RootCertStore::empty();
-        for authority in authorities {
-            roots.add(authority).map_err(|error| bad_authority(&error))?;
-        }
         #[allow(
             deprecated,
             reason = "ring has no post-quantum algorithms, but cross-compiles easily"
         )]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
-        let verifier = verifier.build().map_err(|error| bad_authority(&error))?;
+        let verifier = Arc::new(Trust::load(listed, client_ca, client_crl.as_deref(), &provider)?);
         let server = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .and_then(|builder| {

@@ -2,14 +2,14 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::Error;
 use crate::config::{Config, Protocol};
-use crate::exchange::Event;
+use crate::exchange::{Event, Peer};
 use crate::telemetry::Telemetry;
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -20,76 +20,106 @@ const GIVE_UP: Duration = Duration::from_secs(60);
 /// Bounds what the kernel keeps for a peer that does not read.
 const SEND_BUFFER: usize = 32 * 1024;
 
-/// A listen address, which this machine may not have yet.
-pub struct Claim {
-    /// The listener's name, or none for HTTP.
-    listener: Option<String>,
+/// All that a socket is bound by. A reload keeps each socket whose binding is still wanted.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Binding {
     address: SocketAddr,
     udp: bool,
     v6_only: bool,
-    socket: Option<Socket>,
+}
+
+impl Binding {
+    pub fn new(config: &Config, address: SocketAddr, udp: bool) -> Self {
+        // `[::]` takes IPv4 too, unless something else is to have that.
+        let listeners = config
+            .listeners
+            .iter()
+            .filter_map(|other| Some((other.address?, other.protocol == Protocol::Udp)));
+        let mut all = listeners.chain(config.http.address.map(|http| (http, false)));
+        let v6_only = address.is_ipv6()
+            && all.any(|(other, its_udp)| {
+                other.is_ipv4() && other.port() == address.port() && its_udp == udp
+            });
+        Self { address, udp, v6_only }
+    }
+}
+
+/// A listen address, which this machine may not have yet.
+pub struct Claim {
+    pub binding: Binding,
+    socket: OnceLock<Socket>,
 }
 
 impl Claim {
-    /// Fails if waiting would not help.
-    pub fn new(
-        config: &Config,
-        listener: Option<&str>,
-        address: SocketAddr,
-        udp: bool,
-    ) -> Result<Self, Error> {
-        // `[::]` takes IPv4 too, unless something else is to have that.
-        let listeners =
-            config.listeners.iter().map(|other| (other.address, other.protocol == Protocol::Udp));
-        let mut all = listeners.chain(config.http.address.map(|http| (http, false)));
-        let v6_only = all.any(|(other, its_udp)| {
-            other.is_ipv4() && other.port() == address.port() && its_udp == udp
-        });
-        let mut claim =
-            Self { listener: listener.map(str::to_owned), address, udp, v6_only, socket: None };
-        claim.socket = claim.try_bind()?;
-        Ok(claim)
+    /// Fails if waiting would not help. `listener` is its name, or none for HTTP.
+    ///
+    /// The sockets that are `leaving` are no obstacle, though they stay open: a reload that moves a
+    /// listener from `0.0.0.0:502` to `127.0.0.1:502` may still fail for another reason.
+    pub fn new(binding: Binding, listener: Option<&str>, leaving: &[&Self]) -> Result<Self, Error> {
+        let same_port = |old: &&&Self| {
+            (old.address().port(), old.binding.udp) == (binding.address.port(), binding.udp)
+        };
+        let shared: Vec<_> =
+            leaving.iter().filter(same_port).filter_map(|old| old.socket.get()).collect();
+        // Linux lets two sockets overlap if both have this option when the second is bound.
+        let share = |on| shared.iter().try_for_each(|socket| socket.set_reuse_port(on));
+        let claim = Self { binding, socket: OnceLock::new() };
+        share(true)?;
+        let bound = claim.try_bind(listener, !shared.is_empty());
+        share(false)?;
+        bound.map(|()| claim)
+    }
+
+    pub fn is_bound(&self) -> bool {
+        self.socket.get().is_some()
     }
 
     /// With the real port, where port 0 was asked for.
     pub fn address(&self) -> SocketAddr {
-        let bound = self.socket.as_ref().and_then(|socket| socket.local_addr().ok()?.as_socket());
-        bound.unwrap_or(self.address)
+        let bound = self.socket.get().and_then(|socket| socket.local_addr().ok()?.as_socket());
+        bound.unwrap_or(self.binding.address)
     }
 
     /// Keeps trying while the address is not up, as at boot before DHCP has answered.
-    pub async fn socket(mut self, telemetry: Arc<Telemetry>) -> Result<Socket, Error> {
-        let listener = self.listener.clone();
-        let waiting =
-            format!("this machine has no address {} yet: trying until it has", self.address.ip());
-        match (&listener, &self.socket) {
-            (Some(listener), None) => {
-                telemetry.record(Event::Listening { listener, result: Err(&waiting) })
+    pub async fn socket(
+        self: Arc<Self>,
+        listener: Option<&str>,
+        telemetry: &Telemetry,
+    ) -> Result<Socket, Error> {
+        if !self.is_bound() {
+            let ip = self.binding.address.ip();
+            let waiting = format!("this machine has no address {ip} yet: trying until it has");
+            match listener {
+                Some(listener) => {
+                    telemetry.record(Event::Listening { listener, result: Err(&waiting) });
+                }
+                None => tracing::warn!("HTTP: {waiting}"),
             }
-            (None, None) => tracing::warn!("HTTP: {waiting}"),
-            _ => {}
         }
         loop {
-            let address = self.address();
-            if let Some(socket) = self.socket.take() {
-                listener.inspect(|listener| {
-                    telemetry.record(Event::Listening { listener, result: Ok(address) })
-                });
-                return Ok(socket);
+            if let Some(socket) = self.socket.get() {
+                if let Some(listener) = listener {
+                    let address = Peer::Socket(self.address());
+                    telemetry.record(Event::Listening { listener, result: Ok(&address) });
+                }
+                return Ok(socket.try_clone()?);
             }
             tokio::time::sleep(RETRY).await;
-            self.socket = self.try_bind()?;
+            self.try_bind(listener, false)?;
         }
     }
 
-    fn try_bind(&self) -> Result<Option<Socket>, Error> {
-        let error = match self.bind() {
-            Ok(socket) => return Ok(Some(socket)),
-            Err(error) if error.kind() == ErrorKind::AddrNotAvailable => return Ok(None),
+    fn try_bind(&self, listener: Option<&str>, share_port: bool) -> Result<(), Error> {
+        let error = match self.binding.bind(share_port) {
+            Ok(socket) => {
+                self.socket.get_or_init(|| socket);
+                return Ok(());
+            }
+            Err(error) if error.kind() == ErrorKind::AddrNotAvailable => return Ok(()),
             Err(error) => error,
         };
-        let (address, port) = (self.address, self.address.port());
-        let flag = if self.listener.is_some() { "--listen" } else { "--http" };
+        let (address, port) = (self.binding.address, self.binding.address.port());
+        let flag = if listener.is_some() { "--listen" } else { "--http" };
         let cure = match error.kind() {
             ErrorKind::AddrInUse => format!(
                 "the address is in use. Stop what has it (`ss -tulpn sport = :{port}` shows that), \
@@ -104,8 +134,10 @@ impl Claim {
         };
         Err(Error::Runtime(format!("cannot listen on {address}: {cure}")))
     }
+}
 
-    fn bind(&self) -> io::Result<Socket> {
+impl Binding {
+    fn bind(self, share_port: bool) -> io::Result<Socket> {
         let kind = if self.udp { Type::DGRAM } else { Type::STREAM };
         let socket = Socket::new(Domain::for_address(self.address), kind.nonblocking(), None)?;
         if self.address.is_ipv6() {
@@ -119,10 +151,12 @@ impl Claim {
             socket.set_tcp_user_timeout(Some(GIVE_UP))?;
             socket.set_send_buffer_size(SEND_BUFFER)?;
         }
+        socket.set_reuse_port(share_port)?;
         socket.bind(&self.address.into())?;
         if !self.udp {
             socket.listen(1024)?;
         }
+        socket.set_reuse_port(false)?;
         Ok(socket)
     }
 }
@@ -134,9 +168,10 @@ mod tests {
 
     #[test]
     fn an_accepted_connection_has_no_delay_and_keepalive() {
-        let claim = Claim::new(&config(""), None, "127.0.0.1:0".parse().unwrap(), false).unwrap();
+        let binding = Binding::new(&config(""), "127.0.0.1:0".parse().unwrap(), false);
+        let claim = Claim::new(binding, None, &[]).unwrap();
         let _client = std::net::TcpStream::connect(claim.address()).unwrap();
-        let socket = claim.socket.unwrap();
+        let socket = claim.socket.get().unwrap();
         socket.set_nonblocking(false).unwrap();
         let (accepted, _) = socket.accept().unwrap();
         assert!(accepted.tcp_nodelay().unwrap() && accepted.keepalive().unwrap());

@@ -1,21 +1,41 @@
 //! Starts, reconfigures and stops the bus threads, and notices when one dies.
 
-use std::collections::BTreeMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
+use super::changes::pair_up;
 use crate::bus::Handle;
-use crate::config;
+use crate::config::{self, Link};
+use crate::sync::lock;
 use crate::telemetry::Telemetry;
 
 #[derive(Default)]
 pub struct Buses {
-    current: BTreeMap<String, Handle>,
+    current: Vec<Thread>,
     /// Each ends with its thread, and has the bus's name if that was by a panic.
     threads: JoinSet<Option<String>>,
+}
+
+struct Thread {
+    handle: Handle,
+    name: Arc<Mutex<String>>,
+    link: Link,
+}
+
+/// How a running bus is known again in a new configuration. What its thread knows, such as the
+/// replies that are owed, is about its device and not about its name.
+const SAME_BUS: [fn(&Thread, &config::Bus) -> bool; 3] = [
+    |old, new| old.link.is_same_device(&new.link),
+    |old, new| file(&old.link).is_some_and(|old| Some(old) == file(&new.link)),
+    |old, new| *lock(&old.name) == new.name,
+];
+
+/// A port has several names, such as `/dev/ttyUSB0` and one under `/dev/serial/by-id`.
+fn file(link: &Link) -> Option<std::path::PathBuf> {
+    link.serial()?.device.canonicalize().ok()
 }
 
 /// Lives as long as a bus thread, and says so if that ends in good order.
@@ -36,26 +56,41 @@ impl Buses {
         wanted: &[config::Bus],
         telemetry: &Arc<Telemetry>,
     ) -> io::Result<Vec<Handle>> {
-        let is_gone = |name: &String, _: &mut Handle| wanted.iter().all(|bus| bus.name != *name);
-        let gone: Vec<Handle> = self.current.extract_if(.., is_gone).map(|(_, bus)| bus).collect();
+        let kept = pair_up(&mut self.current, wanted, &SAME_BUS);
+        let gone: Vec<Handle> = self.current.drain(..).map(|thread| thread.handle).collect();
         gone.iter().for_each(Handle::stop);
+        // All are back in `current` before a start can fail, so that `stop` still reaches them.
         let mut handles = Vec::new();
-        for bus in wanted {
-            if let Some(handle) = self.current.get(&bus.name) {
-                handle.reconfigure(bus.clone());
-            } else {
-                let running = self.watch(&bus.name);
-                let handle = Handle::start(bus.clone(), telemetry.clone(), running, gone.clone())?;
-                self.current.insert(bus.name.clone(), handle);
+        for (bus, kept) in wanted.iter().zip(kept) {
+            handles.push(kept.as_ref().map(|thread| thread.handle.clone()));
+            if let Some(thread) = kept {
+                thread.handle.reconfigure(bus.clone());
+                lock(&thread.name).clone_from(&bus.name);
+                self.current.push(Thread { link: bus.link.clone(), ..thread });
             }
-            handles.extend(self.current.get(&bus.name).cloned());
         }
-        Ok(handles)
+        let or_start = |(bus, kept): (_, Option<Handle>)| {
+            kept.map_or_else(|| self.start(bus, telemetry, &gone), Ok)
+        };
+        wanted.iter().zip(handles).map(or_start).collect()
     }
 
-    fn watch(&mut self, name: &str) -> Running {
-        let ((sender, ended), name) = (oneshot::channel(), name.to_owned());
-        self.threads.spawn(async { ended.await.is_err().then_some(name) });
+    fn start(
+        &mut self,
+        bus: &config::Bus,
+        telemetry: &Arc<Telemetry>,
+        gone: &[Handle],
+    ) -> io::Result<Handle> {
+        let name = Arc::new(Mutex::new(bus.name.clone()));
+        let running = self.watch(name.clone());
+        let handle = Handle::start(bus.clone(), telemetry.clone(), running, gone.to_vec())?;
+        self.current.push(Thread { handle: handle.clone(), name, link: bus.link.clone() });
+        Ok(handle)
+    }
+
+    fn watch(&mut self, name: Arc<Mutex<String>>) -> Running {
+        let (sender, ended) = oneshot::channel();
+        self.threads.spawn(async move { ended.await.is_err().then(|| lock(&name).clone()) });
         Running(Some(sender))
     }
 
@@ -71,12 +106,12 @@ impl Buses {
 
     /// Whether every thread has gone round its loop since the last call.
     pub fn all_turn(&self) -> bool {
-        self.current.values().filter(|handle| !handle.has_turned()).count() == 0
+        self.current.iter().filter(|thread| !thread.handle.has_turned()).count() == 0
     }
 
     /// Completes when each has finished its transaction and closed its port.
     pub async fn stop(&mut self) {
-        self.current.values().for_each(Handle::stop);
+        self.current.iter().for_each(|thread| thread.handle.stop());
         while self.threads.join_next().await.is_some() {}
     }
 }
@@ -88,7 +123,8 @@ mod tests {
     #[tokio::test]
     async fn a_thread_that_panics_is_a_death_and_one_that_ends_is_not() {
         let mut buses = Buses::default();
-        let (retired, broken) = (buses.watch("retired"), buses.watch("broken"));
+        let [retired, broken] =
+            ["retired", "broken"].map(|name| buses.watch(Arc::new(Mutex::new(name.to_owned()))));
         std::thread::spawn(move || drop(retired)).join().unwrap();
         let panics = move || {
             let _running = broken;

@@ -1,14 +1,18 @@
 //! What a configuration means for the running process. Pure.
 
-use std::net::SocketAddr;
-
-use crate::config::{Config, Error, Keyword, Listener};
+use super::Bound;
+use crate::config::{Config, Keyword};
 use crate::protocol::Framing;
 
 /// The line that says what is bridged to what.
-pub fn summary(config: &Config, listeners: &[SocketAddr], http: Option<SocketAddr>) -> String {
-    let listeners = config.listeners.iter().zip(listeners).map(|(listener, address)| {
-        format!("{} on {address} ({})", listener.protocol.word(), listener.name)
+pub fn summary(config: &Config, Bound { listeners, http }: &Bound) -> String {
+    let mut addresses = listeners.iter().map(ToString::to_string);
+    let listeners = config.listeners.iter().map(|listener| {
+        let place = match listener.serial.as_ref().map(|serial| &serial.port) {
+            Some(port) => format!("{} at {}", port.device.display(), port.speed),
+            None => addresses.next().unwrap_or_default(),
+        };
+        format!("{} on {place} ({})", listener.protocol.word(), listener.name)
     });
     let buses = config.buses.iter().map(|bus| match bus.framing {
         Framing::Mbap => format!("{} ({})", bus.link, bus.name),
@@ -21,67 +25,32 @@ pub fn summary(config: &Config, listeners: &[SocketAddr], http: Option<SocketAdd
     format!("bridging {} to {}{http}", list(listeners.collect()), list(buses.collect()))
 }
 
-/// Undoes in `new` what only a restart can change, and names it.
-pub fn hold_back(old: &Config, new: &mut Config) -> Vec<String> {
-    let mut held = Vec::new();
-    let wanted = std::mem::take(&mut new.listeners);
-    for running in &old.listeners {
-        let name = &running.name;
-        let same_socket = |listener: &&Listener| {
-            (listener.address, listener.protocol) == (running.address, running.protocol)
-        };
-        let listener = wanted.iter().find(|listener| listener.name == *name);
-        // Access that was written for TLS or for loopback must not apply to the old socket.
-        new.listeners.push(listener.filter(same_socket).unwrap_or(running).clone());
-        match listener {
-            None => held.push(format!("the removal of [listener.{name}]")),
-            Some(listener) if same_socket(&listener) => {}
-            Some(_) => held.push(format!(
-                "all of [listener.{name}], since its `address` or `protocol` has changed,"
-            )),
+/// Finds for each of `wanted` the part of `running` that it continues, and takes that out.
+/// `tests` are the ways to know a part again, the best evidence first.
+pub fn pair_up<R, W>(
+    running: &mut Vec<R>,
+    wanted: &[W],
+    tests: &[fn(&R, &W) -> bool],
+) -> Vec<Option<R>> {
+    let mut pairs: Vec<Option<R>> = wanted.iter().map(|_| None).collect();
+    for test in tests {
+        for (new, pair) in wanted.iter().zip(&mut pairs).filter(|(_, pair)| pair.is_none()) {
+            *pair = running.iter().position(|old| test(old, new)).map(|at| running.remove(at));
         }
     }
-    let added = wanted
-        .iter()
-        .filter(|listener| old.listeners.iter().all(|running| running.name != listener.name));
-    held.extend(added.map(|listener| format!("the new [listener.{}]", listener.name)));
-    if std::mem::replace(&mut new.http.address, old.http.address) != old.http.address {
-        held.push("`address` in [http]".to_owned());
-    }
-    if std::mem::replace(&mut new.log.format, old.log.format) != old.log.format {
-        held.push("`format` in [log]".to_owned());
-    }
-    held
-}
-
-/// Fails if [`hold_back`] has kept a listener whose bus is gone, which would then serve nobody.
-pub fn check_held(config: &Config) -> Result<(), Error> {
-    for Listener { name, bus, .. } in &config.listeners {
-        let is_gone = |bus: &&String| config.buses.iter().all(|kept| kept.name != **bus);
-        if let Some(bus) = bus.as_ref().filter(is_gone) {
-            let why = format!(
-                "it runs on until a restart, and needs [bus.{bus}], which the file no longer has. \
-                 Restart rtugate to apply the file"
-            );
-            return Err(Error::at(format_args!("[listener.{name}]"), why));
-        }
-    }
-    Ok(())
+    pairs
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::config;
 
     #[test]
-    fn a_listener_whose_socket_would_change_keeps_its_access_too() {
-        let old =
-            config("[listener.a]\nread_only = true\n[listener.gone]\naddress = \"0.0.0.0:1\"");
-        let mut new = config("[listener.a]\naddress = \"127.0.0.1:2\"\n[listener.b]");
-        let held = hold_back(&old, &mut new);
-        assert!(held[0].starts_with("all of [listener.a]"));
-        assert_eq!(held[1..], ["the removal of [listener.gone]", "the new [listener.b]"]);
-        assert_eq!(new.listeners, old.listeners);
+    fn better_evidence_wins_whatever_the_order() {
+        let mut running = vec![("a", 1), ("b", 2), ("c", 3)];
+        let wanted = [("a", 9), ("z", 1), ("b", 8)];
+        let pairs = pair_up(&mut running, &wanted, &[|a, b| a.1 == b.1, |a, b| a.0 == b.0]);
+        assert_eq!(pairs, [None, Some(("a", 1)), Some(("b", 2))]);
+        assert_eq!(running, [("c", 3)]);
     }
 }

@@ -2,14 +2,15 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::report::{self, Listener, Ratio, Seconds};
 use super::ring::{MINUTE, Ring};
 use crate::config::{self, Keyword};
-use crate::exchange::{Answer, Client, Outcome};
+use crate::exchange::{Answer, Client, Outcome, Peer};
 
 /// A report has the busiest so many.
 const MOST_REPORTED: usize = 100;
@@ -49,10 +50,13 @@ impl Clients {
     pub fn configure(&mut self, listeners: &[config::Listener]) {
         let before = std::mem::take(&mut self.listeners);
         for config in listeners {
+            let device = config.serial.as_ref().map_or(Path::new(""), |it| &it.port.device);
             let fresh = || Listener {
                 name: config.name.as_str().into(),
                 protocol: config.protocol.word(),
-                address: config.address,
+                address: config
+                    .address
+                    .map_or_else(|| Peer::Serial(device.to_string_lossy().into()), Peer::Socket),
                 up: false,
                 error: None,
                 clients: 0,
@@ -61,6 +65,7 @@ impl Clients {
             };
             let kept = before.iter().find(|listener| *listener.name == config.name).cloned();
             self.listeners.push(Listener {
+                protocol: config.protocol.word(),
                 max_clients: config.max_clients,
                 // A reload reports the certificates anew.
                 certificate_expiry_timestamp_seconds: None,
@@ -73,10 +78,10 @@ impl Clients {
         self.listeners.iter_mut().find(|listener| *listener.name == *name)
     }
 
-    pub fn listening(&mut self, name: &str, result: Result<SocketAddr, &str>) {
+    pub fn listening(&mut self, name: &str, result: Result<&Peer, &str>) {
         if let Some(listener) = self.listener(name) {
             (listener.up, listener.error) = (result.is_ok(), result.err().map(Arc::from));
-            listener.address = result.unwrap_or(listener.address);
+            result.into_iter().for_each(|address| listener.address.clone_from(address));
         }
     }
 

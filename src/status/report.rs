@@ -1,13 +1,13 @@
 //! What `/api/status` gives. `docs/status.md` is the reference, and the fields are frozen.
 
 use std::borrow::Cow;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Serialize, Serializer};
 
 use super::tally::Tally;
+use crate::exchange::Peer;
 
 #[derive(Debug, Serialize)]
 pub struct Report {
@@ -127,7 +127,7 @@ pub struct Times {
 pub struct Listener {
     pub name: Arc<str>,
     pub protocol: &'static str,
-    pub address: SocketAddr,
+    pub address: Peer,
     pub up: bool,
     pub error: Option<Arc<str>>,
     pub clients: usize,
@@ -158,7 +158,7 @@ pub struct Episode {
     pub address: Option<u8>,
     pub listener: Option<Arc<str>>,
     /// Of the last one, like `unit` and `detail`.
-    pub client: Option<crate::exchange::Peer>,
+    pub client: Option<Peer>,
     pub unit: Option<u8>,
     pub code: Option<u8>,
     pub detail: Option<Cow<'static, str>>,

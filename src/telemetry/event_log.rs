@@ -13,7 +13,7 @@ use crate::config::show_duration;
 use crate::exchange::advice::{
     departure_advice, fault_advice, quirk_advice, refusal_advice, rejection_advice,
 };
-use crate::exchange::{BusEvent, Event, Exchange, Outcome};
+use crate::exchange::{BusEvent, Event, Exchange, Outcome, Peer};
 use crate::protocol::{Hex, request};
 use crate::sync::lock;
 
@@ -49,6 +49,13 @@ impl EventLog {
                 config.warnings.iter().for_each(|warning| warn!("{warning}"));
             }
             Event::ReloadFailed(why) => error!("not reloaded, the old configuration stays: {why}"),
+            Event::Listening { listener, result: Ok(Peer::Serial(_)) } => {
+                throttled!(
+                    self,
+                    ("listening", listener, None),
+                    info!(listener, "the port is open")
+                );
+            }
             Event::Listening { listener, result: Ok(address) } => {
                 debug!(listener, %address, "listening");
             }

@@ -57,8 +57,8 @@ impl Telemetry {
         self.metrics.render()
     }
 
-    /// The configured buses whose port is not open.
-    pub fn buses_down(&self) -> Vec<String> {
-        self.metrics.buses_down()
+    /// The buses and serial listeners whose port is not open.
+    pub fn ports_down(&self) -> Vec<String> {
+        [self.metrics.buses_down(), self.metrics.listener_ports_down()].concat()
     }
 }

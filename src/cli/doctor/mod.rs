@@ -96,8 +96,14 @@ pub fn run(args: Args) -> Result<(), Failure> {
         findings.extend(serial::judge(&system, &port.device, &modes, device.as_ref()));
         findings.extend(direction::judge(&tree, &system, port, bus.echo, device.as_ref()));
     }
-    let listeners = config.listeners.iter().map(|listener| {
-        (format!("[listener.{}]", listener.name), listener.address, listener.protocol)
+    for listener in config.listeners.iter().filter_map(|listener| listener.serial.as_ref()) {
+        let (port, echo) = (&listener.port, listener.echo == Some(true));
+        let device = tree.device(&port.device);
+        findings.extend(serial::judge(&system, &port.device, &[port.speed.mode], device.as_ref()));
+        findings.extend(direction::judge(&tree, &system, port, echo, device.as_ref()));
+    }
+    let listeners = config.listeners.iter().filter_map(|listener| {
+        Some((format!("[listener.{}]", listener.name), listener.address?, listener.protocol))
     });
     let http = config.http.address.map(|address| ("[http]".to_owned(), address, Protocol::Tcp));
     for (table, address, protocol) in listeners.chain(http) {

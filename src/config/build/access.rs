@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+use super::serial_listener;
 use crate::config::keys::Kind;
 use crate::config::reader::Reader;
 use crate::config::setting::{Number, OrOff, Time};
@@ -24,19 +25,29 @@ pub struct Known<'a> {
 pub fn listener(mut keys: Reader<'_>, known: &Known<'_>) -> Listener {
     let protocol = keys.get("protocol", Protocol::Tcp);
     let port = if protocol == Protocol::Tls { 802 } else { 502 };
-    let address = keys.get("address", SocketAddr::from(([0, 0, 0, 0], port)));
-    check_free(&mut keys, address, protocol == Protocol::Udp, known.listeners);
+    let serial = (protocol == Protocol::Rtu).then(|| serial_listener::read(&mut keys, known));
+    let address = serial.is_none().then(|| {
+        serial_listener::refuse(&mut keys);
+        let address = keys.get("address", SocketAddr::from(([0, 0, 0, 0], port)));
+        check_free(&mut keys, address, protocol == Protocol::Udp, known.listeners);
+        address
+    });
     if !known.has_slaves {
         super::demand_bus(&mut keys, known.buses);
     }
+    let most_clients = Number::<1, 65536>(if address.is_some() { 256 } else { 1 });
     let idle_timeout = OrOff::<Time<1, { 30 * 86_400_000 }>>(None);
     Listener {
         name: keys.table.name.clone(),
         address,
+        serial,
         protocol,
         bus: super::chosen_bus(&mut keys, known.buses).map(|bus| bus.name.clone()),
-        max_clients: keys.get("max_clients", Number::<1, 65536>(256)).0 as usize,
-        idle_timeout: keys.get("idle_timeout", idle_timeout).0.map(|time| time.0),
+        max_clients: keys.get_if(address.is_some(), "max_clients", most_clients).0 as usize,
+        idle_timeout: keys
+            .get_if(address.is_some(), "idle_timeout", idle_timeout)
+            .0
+            .map(|time| time.0),
         priority: keys.get("priority", Priority::Normal),
         read_only: keys.get("read_only", false),
         allow: networks(&mut keys, "allow"),
@@ -48,10 +59,11 @@ pub fn listener(mut keys: Reader<'_>, known: &Known<'_>) -> Listener {
 /// Reports a listener that already has `address`.
 pub fn check_free(keys: &mut Reader<'_>, address: SocketAddr, udp: bool, listeners: &[Listener]) {
     let taken = listeners.iter().find(|other| {
-        let ips = [other.address.ip(), address.ip()];
+        let Some(theirs) = other.address else { return false };
+        let ips = [theirs.ip(), address.ip()];
         let wildcard =
             ips.iter().any(|ip| ip.is_unspecified()) && ips[0].is_ipv4() == ips[1].is_ipv4();
-        let same_port = address.port() != 0 && other.address.port() == address.port();
+        let same_port = address.port() != 0 && theirs.port() == address.port();
         (other.protocol == Protocol::Udp) == udp && same_port && (wildcard || ips[0] == ips[1])
     });
     if let Some(Listener { name, .. }) = taken {
@@ -119,14 +131,20 @@ fn rules(keys: &mut Reader<'_>, known: &[Rule]) -> Option<Vec<Rule>> {
 
 fn tls_files(keys: &mut Reader<'_>, protocol: Protocol, folder: &Path) -> Option<TlsFiles> {
     if protocol != Protocol::Tls {
-        keys.forbid(&TLS_KEYS, "protocol = \"tls\"");
+        keys.forbid(&[&TLS_KEYS[..], &["client_crl"]].concat(), "protocol = \"tls\"");
         return None;
     }
     let [certificate, private_key, client_ca] = TLS_KEYS.map(|key| {
         let path: PathBuf = keys.required(key, &format!("\"/etc/rtugate/{key}.pem\""))?;
         Some(folder.join(path))
     });
-    Some(TlsFiles { certificate: certificate?, private_key: private_key?, client_ca: client_ca? })
+    let client_crl = keys.optional("client_crl").map(|path: PathBuf| folder.join(path));
+    Some(TlsFiles {
+        certificate: certificate?,
+        private_key: private_key?,
+        client_ca: client_ca?,
+        client_crl,
+    })
 }
 
 pub fn rule(mut keys: Reader<'_>) -> Rule {

@@ -73,7 +73,7 @@ pub fn bus(mut keys: Reader<'_>, earlier: &[Bus]) -> Bus {
     }
 }
 
-fn port(keys: &mut Reader<'_>, device: PathBuf, speed: Speed) -> Port {
+pub fn port(keys: &mut Reader<'_>, device: PathBuf, speed: Speed) -> Port {
     let mut port = Port {
         device,
         speed,

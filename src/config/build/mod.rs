@@ -3,6 +3,7 @@
 mod access;
 mod line;
 mod network;
+mod serial_listener;
 
 use std::path::Path;
 
@@ -74,7 +75,7 @@ pub fn config(tables: &[Table], path: &Path, mut warnings: Vec<String>) -> Resul
         access::check_free(&mut keys, address, false, &listeners);
     }
     let own: Vec<_> = (listeners.iter().filter(|listener| listener.protocol != Protocol::Udp))
-        .map(|listener| (format!("listener `{}`", listener.name), listener.address))
+        .filter_map(|listener| Some((format!("listener `{}`", listener.name), listener.address?)))
         .chain(http.address.map(|address| ("status page".to_owned(), address)))
         .collect();
     for (table, bus) in of(Kind::Bus).zip(&buses) {

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rustix::io::Errno;
 
@@ -41,6 +42,17 @@ pub enum Cause {
 }
 
 impl Cause {
+    /// How long to wait before the next try to open the port.
+    pub fn retry_after(&self) -> Duration {
+        match self {
+            // Each try toggles the port's signals, and the driver will not change its mind soon.
+            Self::Speed { .. } | Self::Direction(_) => Duration::from_secs(10),
+            // Each try searches all processes for the holder.
+            Self::Held(_) => Duration::from_millis(750),
+            _ => Duration::from_millis(250),
+        }
+    }
+
     pub(super) fn of_opening(
         error: &tokio_serial::Error,
         device: &Path,

@@ -10,10 +10,13 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::report::{Bus, Episode, Hint, Listener, Report, Severity, Slave};
 use super::ring::MINUTE;
+use crate::exchange::Rejection;
 
 const MOST_HINTS: usize = 24;
 /// So many faults in a minute are a pattern.
 const OFTEN: u64 = 3;
+const SERIAL_MASTER: [Rejection; 4] =
+    [Rejection::Late, Rejection::Superseded, Rejection::Damaged, Rejection::Echo];
 const DAY: u64 = 86_400;
 const EXPIRY_NOTICE_DAYS: u64 = 30;
 
@@ -39,9 +42,14 @@ pub fn find(report: &Report, date: SystemTime) -> Vec<Hint> {
     hints
 }
 
-fn listener_down(Listener { name, error: why, .. }: &Listener) -> Option<Hint> {
-    let advice = format!("{}. If that lasts, correct its `address`.", capitalised(why.as_deref()?));
-    Some(error("listener_down", format!("Listener {name} takes no clients yet"), advice))
+fn listener_down(Listener { name, address, error: why, .. }: &Listener) -> Option<Hint> {
+    let why = why.as_deref()?;
+    Some(if address.socket().is_some() {
+        let advice = format!("{}. If that lasts, correct its `address`.", capitalised(why));
+        error("listener_down", format!("Listener {name} takes no clients yet"), advice)
+    } else {
+        error("listener_down", format!("Listener {name} has no port"), format!("{why}."))
+    })
 }
 
 fn certificate(listener: &Listener, date: SystemTime) -> Option<Hint> {
@@ -68,6 +76,11 @@ fn certificate(listener: &Listener, date: SystemTime) -> Option<Hint> {
 /// A client that the gateway itself refuses sees only an exception or a closed connection.
 fn turned_away(episode: &Episode) -> Option<Hint> {
     let (listener, detail) = (episode.listener.as_ref()?, episode.detail.as_deref()?);
+    if let Some(reason) = SERIAL_MASTER.into_iter().find(|it| it.label() == episode.kind) {
+        let finding = format!("Listener {listener} has trouble with its serial master");
+        let matters = goes_on(episode) && (reason != Rejection::Damaged || episode.count >= OFTEN);
+        return matters.then(|| warning("serial_master", finding, format!("It {detail}.")));
+    }
     let client = episode.client.as_ref().map_or("a client".to_owned(), |client| client.host());
     let finding = match episode.unit {
         Some(unit) => format!("Listener {listener} refused a request from {client} to unit {unit}"),

@@ -212,10 +212,7 @@ fn troubles_beside_the_line_have_hints_with_errors_first() {
         assert!(words.contains(part), "{part} is not in {words}");
     }
     scene.now += Duration::from_secs(3 * DAY);
-    scene.record(Event::Listening {
-        listener: "main",
-        result: Ok(client.address.socket().unwrap()),
-    });
+    scene.record(Event::Listening { listener: "main", result: Ok(&client.address) });
     assert!(expect(&scene, &["reload_failed", "certificate"]).contains("has expired"));
     scene.configure("");
     expect(&scene, &[]);

@@ -1,10 +1,10 @@
 //! Counts events for Prometheus. Every label's values are bounded by the configuration.
 
 mod families;
+mod listeners;
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
-use std::time::UNIX_EPOCH;
 
 use prometheus::process_collector::ProcessCollector;
 use prometheus::{Registry, Result, TextEncoder};
@@ -16,12 +16,14 @@ use crate::protocol::{exception, request};
 use crate::status::ListedIds;
 use crate::sync::lock;
 use families::Families;
+use listeners::Listeners;
 
 pub struct Metrics {
     registry: Registry,
     all: Families,
     /// The configured buses, and "" for requests without a route.
     buses: Mutex<BTreeMap<String, Bus>>,
+    listeners: Mutex<Listeners>,
 }
 
 #[derive(Default)]
@@ -42,7 +44,7 @@ impl Metrics {
         registry.register(Box::new(ProcessCollector::for_self()))?;
         let all = Families::register(&registry)?;
         all.build_info.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
-        Ok(Self { registry, all, buses: Mutex::default() })
+        Ok(Self { registry, all, buses: Mutex::default(), listeners: Mutex::default() })
     }
 
     pub fn render(&self) -> Result<String> {
@@ -57,32 +59,20 @@ impl Metrics {
         down.map(|(name, _)| name.clone()).collect()
     }
 
+    pub fn listener_ports_down(&self) -> Vec<String> {
+        lock(&self.listeners).ports_down(&self.all)
+    }
+
     pub fn record(&self, event: Event<'_>) {
         let all = &self.all;
         match event {
             Event::Configured(config) => self.configure(config),
             Event::ReloadFailed(_) => all.config_last_reload_successful.set(0),
-            Event::Listening { listener, result } => {
-                all.listener_up.with_label_values(&[listener]).set(result.is_ok().into());
-                all.clients.with_label_values(&[listener]);
-                all.connections_total.with_label_values(&[listener]);
-            }
-            Event::Certificate { listener, which, expires } => {
-                let seconds = expires.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-                let gauge = &all.tls_certificate_expiry_timestamp_seconds;
-                gauge.with_label_values(&[listener, which]).set(seconds as i64);
-            }
-            Event::Connected(client) => {
-                all.clients.with_label_values(&[&client.listener]).inc();
-                all.connections_total.with_label_values(&[&client.listener]).inc();
-            }
-            Event::Disconnected(client, why) => {
-                all.clients.with_label_values(&[&client.listener]).dec();
-                all.disconnects_total.with_label_values(&[&client.listener, why.label()]).inc();
-            }
-            Event::Rejected { listener, reason, .. } => {
-                all.rejections_total.with_label_values(&[listener, reason.label()]).inc();
-            }
+            Event::Listening { .. }
+            | Event::Certificate { .. }
+            | Event::Connected(_)
+            | Event::Disconnected(..)
+            | Event::Rejected { .. } => lock(&self.listeners).record(all, event),
             Event::Exchange(exchange) => self.exchange(exchange),
             Event::Bus(name, event) => {
                 if let Some(bus) = lock(&self.buses).get_mut(name) {
@@ -93,6 +83,7 @@ impl Metrics {
     }
 
     fn configure(&self, config: &Config) {
+        lock(&self.listeners).configure(&self.all, &config.listeners);
         let (all, mut buses) = (&self.all, lock(&self.buses));
         all.config_last_reload_successful.set(1);
         buses.retain(|name, _| {
@@ -152,7 +143,7 @@ impl Metrics {
         if let Some(wait) = answer.queue_wait {
             all.queue_wait_seconds.with_label_values(&[bus]).observe(wait.as_secs_f64());
         }
-        if let Some(refusal) = refusal {
+        if let Some(refusal) = refusal.filter(|_| lock(&self.listeners).has(&client.listener)) {
             all.refusals_total.with_label_values(&[&client.listener, refusal.label()]).inc();
         }
         if !matches!(answer.source, Source::Line | Source::Gateway) {

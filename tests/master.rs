@@ -1,0 +1,236 @@
+//! A master on a serial port, as a client.
+
+mod support;
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::pty::{self, OpenptFlags};
+use support::*;
+
+const PLC: &str = "[listener.scada]\n[listener.plc]\nprotocol = \"rtu\"\ndevice = \"{site}/plc\"";
+
+/// Dropping it unplugs the port.
+struct Master(File);
+
+impl Master {
+    fn plug(site: &Site) -> Self {
+        let fd =
+            pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
+        pty::grantpt(&fd).and_then(|()| pty::unlockpt(&fd)).unwrap();
+        site.link("plc", pty::ptsname(&fd, []).unwrap().to_str().unwrap().as_ref());
+        Self(fd.into())
+    }
+
+    fn say(&mut self, address: u8, pdu: &[u8]) {
+        self.0.write_all(&rtu(address, pdu)).unwrap();
+    }
+
+    fn hears_within(&self, time: Duration) -> bool {
+        let mut fds = [PollFd::new(&self.0, PollFlags::IN)];
+        poll(&mut fds, Some(&Timespec::try_from(time).unwrap())).unwrap() > 0
+    }
+
+    #[track_caller]
+    fn hear(&mut self, address: u8, pdu: &[u8]) {
+        assert!(self.hears_within(PATIENCE), "there was no reply");
+        let mut heard = vec![0; pdu.len() + 3];
+        self.0.read_exact(&mut heard).unwrap();
+        assert_eq!(heard, rtu(address, pdu));
+    }
+
+    #[track_caller]
+    fn expect(&mut self, address: u8, pdu: &[u8]) {
+        self.say(address, pdu);
+        self.hear(address, &answer(address, pdu));
+    }
+}
+
+fn keys(bus: &str, listener: &str) -> String {
+    let patient = if listener.contains("reply_within") { "" } else { "reply_within = \"15s\"" };
+    format!("timeout = \"10s\"\nqueue_timeout = \"10s\"\n{bus}\n{PLC}\n{listener}\n{patient}")
+}
+
+fn start(site: &Site, bus: &str, listener: &str) -> Gateway {
+    let gateway = site.start(&keys(bus, listener));
+    gateway.await_metric("rtugate_listener_up", &["plc"], 1.0);
+    gateway
+}
+
+fn pdus(line: &line::Line) -> Vec<Vec<u8>> {
+    line.heard().iter().map(|heard| heard.frame[1..heard.frame.len() - 2].to_vec()).collect()
+}
+
+/// Takes 800 ms for a read of offset 99.
+fn slow(address: u8, pdu: &[u8]) -> Vec<line::Burst> {
+    after(ms(if pdu == read(99, 1) { 800 } else { 0 }), good(address, pdu))
+}
+
+#[test]
+fn a_master_shares_a_slave_with_a_tcp_client_under_the_listeners_rules() {
+    let site = Site::new();
+    let (line, mut master) = (site.plug(healthy), Master::plug(&site));
+    let rule = "[rule.r]\nfunctions = [\"read\"]\n[log]\naudit = true";
+    let gateway = start(&site, rule, "units = \"1-2\"\nrules = [\"r\"]\nbaud = 1200");
+    let asked = Instant::now();
+    master.say(1, &write(0, 1));
+    master.hear(1, &[0x86, 1]);
+    assert!(asked.elapsed() >= ms(32), "t3.5 is 32 ms, not {:?}", asked.elapsed());
+    gateway.client().expect(1, &read(0, 1));
+    master.expect(2, &read(1, 125));
+    master.say(3, &read(0, 1));
+    assert!(!master.hears_within(ms(300)));
+    assert_eq!(line.heard().len(), 2);
+
+    let device = site.path("plc").display().to_string();
+    assert_eq!(gateway.metric("rtugate_refusals_total", &["plc", "rules"]), 1.0);
+    assert_eq!(gateway.metric("rtugate_clients", &["plc"]), 1.0);
+    gateway.await_log(&format!("client={device}"));
+    let status = http_get(gateway.http, "/api/status").1;
+    assert!(status.contains(&format!(r#""protocol":"rtu","address":"{device}","up":true"#)));
+}
+
+#[test]
+fn a_write_whose_reply_can_no_longer_be_sent_is_never_started() {
+    for (listener, moves_on, reason) in [
+        ("units = [1]", true, "superseded"),
+        ("units = [1]\nreply_within = \"200ms\"", false, "late"),
+    ] {
+        let site = Site::new();
+        let (line, mut master) = (site.plug(slow), Master::plug(&site));
+        let gateway = start(&site, "", listener);
+        let mut client = gateway.client();
+        client.send(1, &read(99, 1));
+        eventually("the line is busy", || line.heard().len() == 1);
+        master.say(1, &write(0, 1));
+        gateway.await_metric("rtugate_queue_length", &[], 1.0);
+        if moves_on {
+            master.say(7, &read(0, 1));
+        }
+        client.receive();
+        client.expect(1, &read(1, 1));
+        assert!(!master.hears_within(ms(200)));
+        assert_eq!(pdus(&line), [read(99, 1), read(1, 1)]);
+        assert_eq!(gateway.metric("rtugate_rejections_total", &["plc", reason]), 1.0);
+        assert!(http_get(gateway.http, "/api/status").1.contains(r#""kind":"serial_master""#));
+    }
+}
+
+#[test]
+fn a_broadcast_is_passed_on_in_order_and_outlives_a_withdrawn_request() {
+    let site = Site::new();
+    let (line, mut master) = (site.plug(slow), Master::plug(&site));
+    let gateway = start(&site, "broadcast = \"acknowledge\"", "units = \"0-1\"");
+    let mut client = gateway.client();
+    client.send(1, &read(99, 1));
+    eventually("the line is busy", || line.heard().len() == 1);
+    for (address, value) in [(0, 1), (1, 2), (0, 3)] {
+        master.say(address, &write(0, value));
+        assert!(!master.hears_within(ms(50)));
+    }
+    master.expect(1, &read(0, 1));
+    assert_eq!(pdus(&line), [read(99, 1), write(0, 1), write(0, 3), read(0, 1)]);
+}
+
+#[test]
+fn a_port_that_is_missing_or_unplugged_is_reported_and_comes_back() {
+    let site = Site::new();
+    let _line = site.plug(healthy);
+    let gateway = site.start(&keys("", "units = [1]"));
+    gateway.await_log("plc does not exist");
+    for _ in 0..2 {
+        gateway.client().expect(1, &read(0, 1));
+        assert_eq!(http_get(gateway.http, "/healthz"), (503, "port not open: plc\n".to_owned()));
+        assert!(http_get(gateway.http, "/api/status").1.contains(r#""kind":"listener_down""#));
+        let mut master = Master::plug(&site);
+        gateway.await_metric("rtugate_listener_up", &["plc"], 1.0);
+        master.expect(1, &read(0, 1));
+        assert_eq!(http_get(gateway.http, "/healthz").0, 200);
+        // Another test may get this pty's number.
+        std::fs::remove_file(site.path("plc")).unwrap();
+        drop(master);
+        gateway.await_metric("rtugate_listener_up", &["plc"], 0.0);
+        assert_eq!(gateway.metric("rtugate_clients", &["plc"]), 0.0);
+    }
+}
+
+#[test]
+fn a_reload_adds_changes_and_removes_the_listener_and_loses_no_reply() {
+    let site = Site::new();
+    let (line, mut master) = (site.plug(slow), Master::plug(&site));
+    let gateway = site.start("");
+    let reload = |listener: &str| {
+        site.configure(&keys("", listener));
+        gateway.reload();
+    };
+    let await_opens = |count| {
+        let opens = || gateway.log().matches("the port is open listener=\"plc\"").count();
+        eventually("the port is open", || opens() == count);
+    };
+    reload("units = [1]");
+    await_opens(1);
+    reload("units = [1]\nread_only = true");
+    master.say(1, &write(0, 1));
+    master.hear(1, &[0x86, 1]);
+    await_opens(1);
+
+    master.say(1, &read(99, 1));
+    eventually("the read is on the line", || line.heard().len() == 1);
+    std::thread::sleep(ms(200));
+    reload("units = [2]\nbaud = 19200");
+    master.hear(1, &answer(1, &read(99, 1)));
+    await_opens(2);
+    master.expect(2, &read(0, 1));
+    assert!(!gateway.log().contains("in use"), "{}", gateway.log());
+
+    site.configure("");
+    gateway.reload();
+    assert!(!http_get(gateway.http, "/metrics").1.contains("plc"));
+    gateway.client().expect(1, &read(0, 1));
+    assert_eq!(http_get(gateway.http, "/healthz").0, 200);
+}
+
+#[test]
+fn a_stop_sends_the_reply_that_is_owed() {
+    let site = Site::new();
+    let (line, mut master) = (site.plug(slow), Master::plug(&site));
+    let mut gateway = start(&site, "", "units = [1]");
+    master.say(1, &read(99, 1));
+    eventually("the read is on the line", || line.heard().len() == 1);
+    std::thread::sleep(ms(200));
+    gateway.signal(rustix::process::Signal::TERM);
+    master.hear(1, &answer(1, &read(99, 1)));
+    assert!(gateway.await_exit().success());
+}
+
+#[test]
+fn check_doctor_and_health_know_the_port() {
+    let site = Site::new();
+    let _line = site.plug(healthy);
+    let run = |command: &str| {
+        let mut rtugate = rtugate();
+        rtugate.arg(command).arg("--config").arg(site.path("rtugate.toml"));
+        let output = rtugate.args(["--http", "off"]).output().unwrap();
+        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        (output.status.code().unwrap(), text)
+    };
+    let gateway = site.start(&keys("", "units = [1]"));
+    gateway.await_metric("rtugate_bus_up", &[], 1.0);
+    for (command, code, wanted) in [
+        ("check", 0, "reply_within = \"15s\""),
+        ("doctor", 1, "plc does not exist"),
+        ("health", 1, "port not open: plc"),
+    ] {
+        let (found, text) = run(command);
+        assert!(found == code && text.contains(wanted), "{command}: {found}: {text}");
+    }
+    let _master = Master::plug(&site);
+    gateway.await_metric("rtugate_listener_up", &["plc"], 1.0);
+    assert_eq!(run("health"), (0, "ok\n".to_owned()));
+
+    site.link("plc", &site.path("main"));
+    let (code, text) = run("check");
+    assert!(code == 2 && text.contains("bus `main` has this device too"), "{text}");
+}
