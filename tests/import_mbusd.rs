@@ -1,13 +1,21 @@
 //! `rtugate import-mbusd`, judged by the settings that `rtugate check` finds in its output.
 
+#[path = "import_mbusd/command_line.rs"]
+mod command_line;
+
 use std::fs;
 use std::process::{Command, Output};
 
-fn rtugate(arguments: &[&str], name: &str, contents: &[u8]) -> Output {
+/// Runs in a folder that has one file.
+fn run(arguments: &[&str], name: &str, contents: &[u8]) -> Output {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join(name), contents).unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_rtugate"));
-    command.env_clear().current_dir(&folder).args(arguments).arg(name).output().unwrap()
+    command.env_clear().current_dir(&folder).args(arguments).output().unwrap()
+}
+
+fn rtugate(arguments: &[&str], name: &str, contents: &[u8]) -> Output {
+    run(&[arguments, &[name]].concat(), name, contents)
 }
 
 struct Imported {
@@ -33,8 +41,12 @@ impl Imported {
 }
 
 fn import_as(name: &str, contents: &[u8]) -> Imported {
+    checked(rtugate(&["import-mbusd"], name, contents))
+}
+
+#[track_caller]
+fn checked(imported: Output) -> Imported {
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    let imported = rtugate(&["import-mbusd"], name, contents);
     assert!(imported.status.success(), "{}", text(imported.stderr));
     let checked = rtugate(&["check", "--config"], "rtugate.toml", &imported.stdout);
     assert!(checked.status.success(), "{}", text(checked.stderr));

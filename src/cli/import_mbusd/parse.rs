@@ -1,10 +1,12 @@
-//! Reads an mbusd.conf to the values that mbusd itself would take from it.
+//! mbusd's settings, read to the values that mbusd itself would take.
 
+use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr};
-use std::ops::RangeInclusive;
 use std::path::Path;
 
-use crate::config::{Error, Polarity};
+use super::value::Value;
+use crate::config::{self, Error, Polarity};
 use crate::protocol::timing::Mode;
 
 const KEYS: &str = "device, speed, mode, enable_rs485, trx_control, trx_sysfile, address, port, \
@@ -31,8 +33,13 @@ pub struct Mbusd {
     pub replyonbroadcast: bool,
     pub loglevel: u32,
     pub logfile: Option<String>,
-    /// Where mbusd's reading is unlikely to be what the author meant.
-    pub surprises: Vec<String>,
+    /// The port in the file's name, which mbusd's service template passes as a flag.
+    pub instance: Option<String>,
+    pub has_command_line: bool,
+    /// Where mbusd's reading is unlikely to be what the author meant, each with its key, if any.
+    pub surprises: Vec<(String, String)>,
+    /// The keys that a flag has set, with the flag and its value.
+    flagged: BTreeMap<&'static str, (String, String)>,
 }
 
 #[derive(Clone, Copy)]
@@ -61,41 +68,74 @@ impl Default for Mbusd {
             replyonbroadcast: false,
             loglevel: 2,
             logfile: None,
+            instance: None,
+            has_command_line: false,
             surprises: Vec::new(),
+            flagged: BTreeMap::new(),
         }
     }
-}
-
-/// A later line wins over an earlier one, and only a whole line can be a comment.
-pub fn file(text: &str, path: &Path) -> Result<Mbusd, Error> {
-    let mut mbusd = Mbusd::default();
-    let mut settings = (1..)
-        .zip(text.lines().map(str::trim))
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
-        .peekable();
-    if settings.peek().is_none() {
-        mbusd.surprises.push("the file sets nothing, so these are mbusd's defaults".to_owned());
-    }
-    for (number, line) in settings {
-        let fail = |message: String| Error::at(format!("{}:{number}", path.display()), message);
-        let Some((key, value)) = line.split_once('=') else {
-            let cure = "Write key = value, or begin a comment with #";
-            return Err(fail(format!("`{}` is not a setting of mbusd's. {cure}", excerpt(line))));
-        };
-        let mut value = Value { key: key.trim(), text: value.trim(), taken_as: None };
-        mbusd.set(&mut value).map_err(fail)?;
-        // One for each key at most: that of the line in force.
-        let start = format!("mbusd reads `{} = ", value.key);
-        mbusd.surprises.retain(|surprise| !surprise.starts_with(&start));
-        if let Some(taken) = value.taken_as {
-            let text = excerpt(value.text);
-            mbusd.surprises.push(format!("{start}{text}` (line {number}) as {taken}"));
-        }
-    }
-    Ok(mbusd)
 }
 
 impl Mbusd {
+    /// A later line wins over an earlier one, and only a whole line can be a comment.
+    pub fn read_file(&mut self, path: &Path) -> Result<(), Error> {
+        let text = config::read_text(path)?;
+        let mut settings = (1..)
+            .zip(text.lines().map(str::trim))
+            .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+            .peekable();
+        if settings.peek().is_none() {
+            self.remark("the file sets nothing");
+        }
+        for (number, line) in settings {
+            let fail = |message: String| Error::at(format!("{}:{number}", path.display()), message);
+            let Some((key, value)) = line.split_once('=') else {
+                let cure = if text.contains("ExecStart") || text.contains("services:") {
+                    "Of a unit or compose file, give just the line that starts mbusd, in quotes"
+                } else {
+                    "Write key = value, or begin a comment with #"
+                };
+                let line = excerpt(line);
+                return Err(fail(format!("`{line}` is not a setting of mbusd's. {cure}")));
+            };
+            let (key, value) = (key.trim(), value.trim());
+            let written = format!("`{key} = {}` (line {number})", excerpt(value));
+            self.set_as(key, value, &written).map_err(fail)?;
+            if let Some((flag, old)) = self.flagged.remove(key)
+                && !old.eq_ignore_ascii_case(value)
+            {
+                let surprise = format!("`{flag}` comes before `-c`, so mbusd takes {written}");
+                self.surprises.push((key.to_owned(), surprise));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn set_by_flag(
+        &mut self,
+        key: &'static str,
+        value: &str,
+        flag: impl Display,
+    ) -> Result<(), String> {
+        self.flagged.insert(key, (flag.to_string(), value.to_owned()));
+        self.set_as(key, value, &format!("`{flag}`"))
+    }
+
+    pub fn remark(&mut self, text: &str) {
+        self.surprises.push((String::new(), text.to_owned()));
+    }
+
+    fn set_as(&mut self, key: &str, text: &str, written: &str) -> Result<(), String> {
+        let mut value = Value { key, text, taken_as: None };
+        self.set(&mut value)?;
+        // Only the setting in force can surprise.
+        self.surprises.retain(|(about, _)| about != key);
+        if let Some(taken) = value.taken_as {
+            self.surprises.push((key.to_owned(), format!("mbusd reads {written} as {taken}")));
+        }
+        Ok(())
+    }
+
     fn set(&mut self, value: &mut Value<'_>) -> Result<(), String> {
         match value.key {
             "device" => self.device = Some(value.device()?),
@@ -126,82 +166,16 @@ impl Mbusd {
     }
 }
 
-struct Value<'a> {
-    key: &'a str,
-    text: &'a str,
-    /// What mbusd makes of the text, if that is not what it seems to say.
-    taken_as: Option<String>,
-}
-
-impl Value<'_> {
-    fn wrong(&self, wanted: &str) -> String {
-        let comment =
-            if self.text.contains('#') { ", with comments on their own lines" } else { "" };
-        format!("`{}` cannot be `{}`. Write {wanted}{comment}", self.key, excerpt(self.text))
-    }
-
-    /// The text without a trailing comment, which mbusd's numbers happen to survive.
-    fn meant(&self) -> &str {
-        self.text.split('#').next().unwrap_or_default().trim()
-    }
-
-    fn device(&self) -> Result<String, String> {
-        let plain = !self.text.contains(|c: char| c.is_control() || c.is_whitespace());
-        let device = (plain && self.text.starts_with('/')).then(|| self.text.to_owned());
-        device.ok_or_else(|| self.wrong("a full path without quotes, as /dev/ttyUSB0"))
-    }
-
-    fn number(&mut self, allowed: RangeInclusive<u32>) -> Result<u32, String> {
-        let meant = self.meant().to_lowercase();
-        // mbusd refuses to start on a speed that is not all digits, so there is no reading to keep.
-        let whole = self.key != "speed" || meant.chars().all(|c| c.is_ascii_hexdigit() || c == 'x');
-        let number = leading_number(&meant).filter(|number| whole && allowed.contains(number));
-        let wanted = format!("a whole number from {} to {}", allowed.start(), allowed.end());
-        let number = number.ok_or_else(|| self.wrong(&wanted))?;
-        let hex = meant.strip_prefix("0x").and_then(|hex| u32::from_str_radix(hex, 16).ok());
-        if hex.or(meant.parse().ok()) != Some(number) {
-            self.taken_as = Some(number.to_string());
-        }
-        Ok(number)
-    }
-
-    /// Only `y` and `yes` are true, and nothing is a mistake.
-    fn flag(&mut self) -> bool {
-        let flag = matches!(&*self.text.to_lowercase(), "y" | "yes");
-        if !flag
-            && !matches!(&*self.meant().to_lowercase(), "" | "n" | "no" | "0" | "false" | "off")
-        {
-            self.taken_as = Some("no".to_owned());
-        }
-        flag
-    }
-
-    fn trx(&self) -> Result<Trx, String> {
-        Ok(match &*self.text.to_lowercase() {
-            "addc" => Trx::Automatic,
-            "rts" | "rts_1" => Trx::Rts(Polarity::Normal),
-            "rts_0" => Trx::Rts(Polarity::Inverted),
-            "sysfs_1" => Trx::Sysfs(Polarity::Normal),
-            "sysfs_0" => Trx::Sysfs(Polarity::Inverted),
-            _ => return Err(self.wrong("addc, rts, rts_0, rts_1, sysfs_0 or sysfs_1")),
-        })
-    }
-}
-
-/// Reads as C does: hex after `0x`, octal after `0`, and up to the first thing that is no digit.
-fn leading_number(text: &str) -> Option<u32> {
-    let text = text.strip_prefix('+').unwrap_or(text);
-    let (digits, radix) = match text.strip_prefix("0x") {
-        Some(digits) => (digits, 16),
-        None => (text, if text.starts_with('0') { 8 } else { 10 }),
-    };
-    match digits.split(|c: char| !c.is_digit(radix)).next() {
-        Some("") | None => Some(0),
-        Some(digits) => u32::from_str_radix(digits, radix).ok(),
-    }
-}
-
 /// As much of `text` as is fit for a message or a comment.
 pub fn excerpt(text: &str) -> String {
     text.chars().filter(|c| !c.is_control()).take(80).collect()
+}
+
+/// The port in a name such as `mbusd-ttyUSB0.conf`.
+pub fn instance(path: &Path) -> Option<String> {
+    let name = path.file_name()?.to_str()?.strip_prefix("mbusd-")?.strip_suffix(".conf")?;
+    let is_port = (name.starts_with("tty") || name.starts_with("serial"))
+        && name.ends_with(|c: char| c.is_ascii_digit())
+        && name.chars().all(|c| c.is_ascii_alphanumeric());
+    is_port.then(|| name.to_owned())
 }

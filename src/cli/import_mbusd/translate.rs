@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::net::SocketAddr;
-use std::path::Path;
 use std::time::Duration;
 
 use super::parse::{Mbusd, Trx, excerpt};
@@ -18,13 +17,17 @@ pub struct Translation {
     pub warnings: Vec<String>,
 }
 
-pub fn translate(mbusd: &Mbusd, path: &Path) -> Translation {
+pub fn translate(mbusd: &Mbusd) -> Translation {
     let mut out = Translation::default();
-    out.comment("Imported from mbusd. Options on mbusd's command line are not included.");
-    mbusd.surprises.iter().for_each(|surprise| out.warn(surprise));
+    out.comment(if mbusd.has_command_line {
+        "Imported from mbusd."
+    } else {
+        "Imported from mbusd's file. If mbusd has flags too, import again with those after the file."
+    });
+    mbusd.surprises.iter().for_each(|(_, surprise)| out.warn(surprise));
     out.listener(mbusd);
     out.table("bus.main");
-    out.device(mbusd, path);
+    out.device(mbusd);
     out.plain("baud", mbusd.speed);
     out.quoted("mode", mbusd.mode);
     out.direction(mbusd);
@@ -50,8 +53,8 @@ impl Translation {
     }
 
     /// mbusd's service template takes the device from its instance's name, whatever the file says.
-    fn device(&mut self, mbusd: &Mbusd, path: &Path) {
-        let named = instance(path).map(|name| format!("/dev/{name}"));
+    fn device(&mut self, mbusd: &Mbusd) {
+        let named = mbusd.instance.as_ref().map(|name| format!("/dev/{name}"));
         let device = named.as_deref().or(mbusd.device.as_deref()).unwrap_or("/dev/ttyS0");
         match (&named, mbusd.device.as_deref()) {
             (Some(_), Some(written)) if written != device => self.warn(format!(
@@ -60,7 +63,7 @@ impl Translation {
                 excerpt(written)
             )),
             (Some(_), None) => self.comment("From the file's name, as mbusd@.service takes it."),
-            (None, None) => self.warn("the file names no device, so `device` is mbusd's default"),
+            (None, None) => self.warn("the set-up names no device, so `device` is mbusd's default"),
             _ => {}
         }
         self.quoted("device", device);
@@ -210,15 +213,6 @@ impl Translation {
         self.comment(format!("Check: {text}."));
         self.warnings.push(text.to_string());
     }
-}
-
-/// The port in a name such as `mbusd-ttyUSB0.conf`.
-fn instance(path: &Path) -> Option<&str> {
-    let name = path.file_name()?.to_str()?.strip_prefix("mbusd-")?.strip_suffix(".conf")?;
-    let is_port = (name.starts_with("tty") || name.starts_with("serial"))
-        && name.ends_with(|c: char| c.is_ascii_digit())
-        && name.chars().all(|c| c.is_ascii_alphanumeric());
-    is_port.then_some(name)
 }
 
 /// The Raspberry Pi header pin behind `.../gpioN/value`. Up to the Pi 4, sysfs counts the pins from

@@ -1,0 +1,145 @@
+//! mbusd's flags, and the lines that people keep them in.
+
+use std::process::Output;
+
+use super::{EVERY_KEY, Imported, checked, import, run};
+
+const FILE: &str = "mbusd-ttyS3.conf";
+
+fn attempt(arguments: &[&str]) -> Output {
+    let file = b"device = /dev/ttyS1\nspeed = 4800\nport = 1502\nwait = 2s";
+    run(&[&["import-mbusd"], arguments].concat(), FILE, file)
+}
+
+/// As the shell passes a line that has no quotes around it.
+#[track_caller]
+fn typed(line: &str) -> Imported {
+    checked(attempt(&line.split(' ').collect::<Vec<_>>()))
+}
+
+#[track_caller]
+fn quoted(line: &str) -> Imported {
+    checked(attempt(&[line]))
+}
+
+#[test]
+fn each_flag_does_what_its_key_does() {
+    let every = typed(
+        "-d -p /dev/ttyUSB1 -s 38400 -m 8e1 -r -A ::1 -P 1502 -C 8 -T 0 -N 2 -R 20 -W 1200 -b -v 1 \
+         -L /var/log/boiler.log",
+    );
+    assert_eq!((every.effective, &*every.warnings), (import(EVERY_KEY).effective, ""));
+    let pin = "/sys/class/gpio/gpio17/value";
+    for (flags, keys) in [
+        ("-d".to_owned(), String::new()),
+        ("-t".to_owned(), "trx_control = rts_1".to_owned()),
+        ("-S".to_owned(), "enable_rs485 = y".to_owned()),
+        (format!("-y {pin}"), format!("trx_control = sysfs_1\ntrx_sysfile = {pin}")),
+        (format!("-Y {pin}"), format!("trx_control = sysfs_0\ntrx_sysfile = {pin}")),
+    ] {
+        assert_eq!(typed(&flags).effective, import(&keys).effective, "{flags}");
+    }
+}
+
+#[test]
+fn flags_are_read_as_mbusd_reads_them() {
+    typed("-dbv1 -L- -pttyUSB0 -s09600 -P 0502 -t -r")
+        .has(&[r#"broadcast = "acknowledge""#, r#"level = "warn""#, r#"device = "/dev/ttyUSB0""#])
+        .has(&["baud = 9600", r#"address = "0.0.0.0:322""#, r#"direction_polarity = "inverted""#])
+        .warns("`-P 0502` as 322");
+}
+
+#[test]
+fn the_file_overrides_the_flags_before_it_and_not_those_after() {
+    let imported = typed(&format!("-s 9600 -P 1502 -N 1 -c {FILE} -W 300"));
+    imported
+        .has(&["baud = 4800", "retries = 1", r#"timeout = "300ms""#, r#"device = "/dev/ttyS1""#])
+        .warns("`-s 9600` comes before `-c`, so mbusd takes `speed = 4800` (line 2)");
+    assert_eq!(imported.warnings.lines().count(), 1, "{}", imported.warnings);
+}
+
+#[test]
+fn flags_after_a_file_go_over_it() {
+    let wanted = ["baud = 9600", r#"device = "/dev/ttyS2""#, r#"address = "0.0.0.0:1502""#];
+    typed(&format!("{FILE} -s 9600 -p ttyS2")).has(&wanted);
+    checked(attempt(&[FILE, "command: -s 9600 -p ttyS2"])).has(&wanted);
+    let named_as_the_program = run(&["import-mbusd", "mbusd", "-d"], "mbusd", b"speed = 1200");
+    checked(named_as_the_program).has(&["baud = 1200"]);
+}
+
+#[test]
+fn whole_lines_give_what_their_flags_give() {
+    let flags = "-d -L - -p /dev/ttyUSB0 -s 9600";
+    let wanted = typed(flags);
+    for line in [
+        flags.to_owned(),
+        format!("mbusd {flags}"),
+        format!("sudo /usr/local/bin/mbusd {flags} > /dev/null 2>&1 &"),
+        format!("412 mbusd {flags}"),
+        format!("@reboot ./mbusd {flags}"),
+        format!("ExecStart=/usr/bin/mbusd {flags}"),
+        format!("ExecStart=-/usr/bin/mbusd {flags}"),
+        format!("Process: 497 ExecStart=/usr/bin/mbusd {flags} (code=exited, status=5)"),
+        format!("\u{2514}\u{2500}2807 /usr/bin/mbusd {flags}"),
+        format!("mbusd {}", flags.replace('-', "\u{2013}")),
+    ] {
+        assert_eq!(typed(&line).text, wanted.text, "{line}");
+        assert_eq!(quoted(&line).text, wanted.text, "{line}");
+    }
+    for line in [
+        "ExecStart=/usr/bin/mbusd -d -L - \\\r\n\t-p \"/dev/ttyUSB0\" \\\n  -s 9600\n",
+        "ExecStart=/bin/sh -c 'sleep 5; exec mbusd -d -L - -p /dev/ttyUSB0 -s 9600'",
+        "mbusd -d -L - -p /dev/ttyUSB0 -s 9600 # the boiler",
+    ] {
+        assert_eq!(quoted(line).text, wanted.text, "{line}");
+    }
+    let shell = attempt(&["/bin/sh", "-c", &format!("mbusd {flags}")]);
+    assert_eq!(checked(shell).text, wanted.text);
+}
+
+#[test]
+fn a_line_from_a_container_comes_with_a_warning() {
+    let wanted = typed("-p /dev/ttyUSB0 -s 9600").effective;
+    for line in [
+        "command: -d -L - -p /dev/ttyUSB0 -s 9600",
+        "    command: \"-p /dev/ttyUSB0 -s 9600\"",
+        "command: >\n  -p /dev/ttyUSB0\n  -s 9600",
+        "command:\n  - -L\n  - \"-\"\n  - -p\n  - /dev/ttyUSB0\n  - \"-s\"\n  - '9600'",
+        r#"command: ["-L", "-", "-p", "/dev/ttyUSB0", "-s", "9600"]"#,
+        r#"entrypoint: ["/usr/bin/mbusd","-p","/dev/ttyUSB0","-s","9600"]"#,
+        r#"CMD ["sh", "-c", "exec mbusd -d -p /dev/ttyUSB0 -s 9600"]"#,
+        "docker run -d --name mbusd -p 1502:502 3cky/mbusd:latest -p /dev/ttyUSB0 -s 9600",
+    ] {
+        assert_eq!(quoted(line).warns("inside the container").effective, wanted, "{line}");
+    }
+    assert_eq!(typed("command: [-p, /dev/ttyUSB0, -s, 9600]").effective, wanted);
+    quoted("docker run -d --name=mbusd -v /dev:/dev 3cky/mbusd").warns("no flag");
+}
+
+#[test]
+fn a_line_that_cannot_be_imported_is_refused_with_the_cause() {
+    for (line, words) in [
+        ("mbusd -d -x", "no flag `-x`"),
+        ("mbusd --port 502", "no flag `--port`"),
+        ("mbusd -d -p", "`-p` needs a value"),
+        ("mbusd -p -s 9600", "`9600` belongs to no flag"),
+        ("mbusd -s 0x2580", "-s 0x2580: `speed` cannot be"),
+        ("mbusd -N 16", "-N 16: `retries` cannot be"),
+        ("mbusd -p ${PORT}", "`${PORT}` has a variable"),
+        ("mbusd -d $OPTIONS", "`$OPTIONS` has a variable"),
+        ("mbusd -c /etc/mbusd/mbusd-%i.conf", "what follows the @"),
+        ("mbusd -c absent.conf", "absent.conf: cannot read"),
+        ("my absent file", "my absent file: cannot read"),
+        ("mbusd -p '/dev/ttyS0", "quote is not closed"),
+        (r#"command: ["-d", "-t","#, "no closing ]"),
+        ("ser2net -d", "has no `mbusd`"),
+        ("mbusd -P 502 & mbusd -P 503", "more than once"),
+    ] {
+        let output = attempt(&[line]);
+        let message = String::from_utf8(output.stderr).unwrap();
+        assert!(message.contains(words), "{line}: {message}");
+        assert_eq!((output.status.code(), output.stdout.len()), (Some(2), 0), "{line}");
+    }
+    let unit = run(&["import-mbusd", "unit"], "unit", b"[Service]\nExecStart=mbusd -d");
+    assert!(String::from_utf8(unit.stderr).unwrap().contains("the line that starts mbusd"));
+}
