@@ -32,7 +32,8 @@ pub fn draw(report: &Report) -> Result<String> {
     }
     let (width, height) =
         (MARGIN + 2 * PANEL_WIDTH, HEADING + rows.len().div_ceil(2) * PANEL_HEIGHT);
-    let title = format!("{} on a simulated RS-485 line", escape(&report.names.join(" and ")));
+    let names = &report.names[..report.names.len().min(COLOURS.len())];
+    let title = format!("{} on a simulated RS-485 line", escape(&names.join(" and ")));
     let mut svg = format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" role="img" font-family="system-ui, sans-serif" font-size="13" fill="#1f2328">
 <title>{title}</title>
@@ -50,7 +51,9 @@ pub fn draw(report: &Report) -> Result<String> {
 }
 
 fn panel(svg: &mut String, report: &Report, row: &Row) -> Result<()> {
-    let values: Vec<_> = (0..report.names.len()).map(|column| report.value(row, column)).collect();
+    // The chart has room for two gateways.
+    let columns = 0..report.names.len().min(COLOURS.len());
+    let values: Vec<_> = columns.map(|column| report.value(row, column)).collect();
     // Bars start at zero, and a share's scale reaches at least the limit.
     let (better, least_scale) = if row.figure == SHARE { ("more", 100.0) } else { ("less", 1.0) };
     let scale = values.iter().flatten().copied().fold(least_scale, f64::max);

@@ -30,6 +30,11 @@ impl Subject {
         Self { name: program.unwrap_or_default().to_owned(), command: command.to_owned() }
     }
 
+    /// Whether its command can be pointed at a device on the `network`, or else at a serial line.
+    pub fn can_reach(&self, network: bool) -> bool {
+        self.is_rtugate() || self.command.contains(if network { "{remote}" } else { "{device}" })
+    }
+
     /// Whether it takes rtugate's configuration, and so has merging, metrics and several buses.
     pub fn is_rtugate(&self) -> bool {
         self.command.contains("{config}")
@@ -41,12 +46,21 @@ pub struct Settings {
     pub baud: u32,
     pub timeout_ms: u32,
     pub merge_reads: bool,
+    /// More keys of each bus, for rtugate.
+    pub keys: &'static str,
 }
 
 impl Settings {
     pub fn at(baud: u32) -> Self {
-        Self { baud, timeout_ms: 750, merge_reads: false }
+        Self { baud, timeout_ms: 750, merge_reads: false, keys: "" }
     }
+}
+
+/// What is behind the gateway.
+#[derive(Clone, Copy)]
+pub enum Far<'a> {
+    Lines(&'a [Line]),
+    Device(SocketAddr),
 }
 
 /// What a process has used so far, over all its threads.
@@ -67,17 +81,25 @@ pub struct Gateway {
 impl Gateway {
     /// With several lines, unit N is on the Nth.
     pub fn start(subject: &Subject, lines: &[Line], settings: Settings) -> Result<Self> {
+        Self::start_on(subject, Far::Lines(lines), settings)
+    }
+
+    pub fn start_on(subject: &Subject, far: Far<'_>, settings: Settings) -> Result<Self> {
         let probes = [TcpListener::bind("127.0.0.1:0")?, TcpListener::bind("127.0.0.1:0")?];
         let (address, http) = (probes[0].local_addr()?, probes[1].local_addr()?);
         drop(probes);
 
         let folder = TempDir::new()?;
         let file = folder.path().join("rtugate.toml");
-        fs::write(&file, config(lines, settings, address, http)?)?;
+        fs::write(&file, config(far, settings, address, http)?)?;
+        let (placeholder, place) = match far {
+            Far::Lines(lines) => ("{device}", quote(lines[0].path())),
+            Far::Device(address) => ("{remote}", address.to_string()),
+        };
         let command = subject
             .command
             .replace("{config}", &quote(&file))
-            .replace("{device}", &quote(lines[0].path()))
+            .replace(placeholder, &place)
             .replace("{baud}", &settings.baud.to_string())
             .replace("{port}", &address.port().to_string())
             .replace("{timeout_ms}", &settings.timeout_ms.to_string())
@@ -146,22 +168,28 @@ impl Drop for Gateway {
 
 /// The defaults, but with room for 2,000 clients, each of which waits 12 s for its turn.
 fn config(
-    lines: &[Line],
+    far: Far<'_>,
     settings: Settings,
     listen: SocketAddr,
     http: SocketAddr,
 ) -> Result<String> {
-    let Settings { baud, timeout_ms, merge_reads } = settings;
+    let Settings { baud, timeout_ms, merge_reads, keys } = settings;
     let mut text = format!(
         "[listener.bench]\naddress = \"{listen}\"\nmax_clients = 2048\n\
          [http]\naddress = \"{http}\"\n"
     );
+    let lines = match far {
+        Far::Lines(lines) => lines,
+        Far::Device(address) => {
+            return Ok(format!("{text}[bus.b]\ndevice = \"tcp://{address}\"\n"));
+        }
+    };
     for (unit, line) in (1..).zip(lines) {
         let device = line.path().display();
         write!(
             text,
             "[bus.b{unit}]\ndevice = \"{device}\"\nbaud = {baud}\ntimeout = \"{timeout_ms}ms\"\n\
-             queue_timeout = \"60s\"\nmerge_reads = {merge_reads}\n"
+             queue_timeout = \"60s\"\nmerge_reads = {merge_reads}\n{keys}\n"
         )?;
         if lines.len() > 1 {
             write!(text, "[slave.s{unit}]\nunit = {unit}\nbus = \"b{unit}\"\n")?;

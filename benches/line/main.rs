@@ -3,7 +3,9 @@
 mod bare;
 mod chart;
 mod clients;
+mod device;
 mod gateway;
+mod latency;
 #[path = "../../src/sim/line.rs"]
 mod line;
 mod report;
@@ -30,10 +32,10 @@ struct Args {
     /// Run only the scenarios whose names contain one of these
     filters: Vec<String>,
     /// Also measure the gateway that this shell command starts in the foreground. It may use
-    /// {device}, {baud}, {port}, {timeout_ms}, {pause_ms} (t3.5, rounded up), or {config} (a file
-    /// for rtugate)
+    /// {device}, {baud}, {remote} (a Modbus TCP device), {port}, {timeout_ms}, {pause_ms} (t3.5,
+    /// rounded up), or {config} (a file for rtugate). May be repeated
     #[arg(long, value_name = "COMMAND")]
-    other: Option<String>,
+    other: Vec<String>,
     /// Leave this build out
     #[arg(long, requires = "other")]
     only_other: bool,
@@ -75,7 +77,7 @@ fn run(args: &Args) -> Result<()> {
     }
     let this = (!args.only_other).then(Subject::this_build);
     let subjects: Vec<_> =
-        this.into_iter().chain(args.other.as_deref().map(Subject::new)).collect();
+        this.into_iter().chain(args.other.iter().map(|command| Subject::new(command))).collect();
 
     // 2,000 connections do not fit the usual soft limit.
     let files = getrlimit(Resource::Nofile);
@@ -87,6 +89,9 @@ fn run(args: &Args) -> Result<()> {
         for scenario in &chosen {
             // The gateways take turns, so that they meet the same noise.
             for (column, subject) in subjects.iter().enumerate() {
+                if !subject.can_reach(scenario.name == scenarios::NETWORK) {
+                    continue;
+                }
                 eprintln!("round {round}: {}, {}", scenario.name, subject.name);
                 match noting_theft(|| (scenario.run)(subject, Duration::from_secs(args.seconds))) {
                     Ok(figures) => report.add(scenario, column, figures),

@@ -7,7 +7,7 @@ use crate::gateway::{Gateway, Settings, Subject};
 use crate::line::Line;
 use crate::line::receiver::Receiver;
 use crate::slaves::{self, Usage};
-use crate::{Result, bare};
+use crate::{Result, bare, latency};
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Figure {
@@ -31,7 +31,7 @@ pub struct Scenario {
     pub run: fn(&Subject, Duration) -> Result<Figures>,
 }
 
-pub static SCENARIOS: [Scenario; 17] = [
+pub static SCENARIOS: [Scenario; 20] = [
     Scenario {
         name: "slow-line",
         title: "9600 baud, 1 client",
@@ -93,7 +93,13 @@ pub static SCENARIOS: [Scenario; 17] = [
     Scenario { name: "scrape", title: "247 slaves, `/metrics` fetched nonstop", run: scrape },
     Scenario { name: "idle", title: "No traffic", run: idle },
     Scenario { name: "buses", title: "16 saturated buses", run: buses },
+    Scenario { name: "sweep", title: "40 values, read one at a time", run: latency::sweep },
+    Scenario { name: "memory", title: "4 slaves, read every 700 ms", run: latency::memory },
+    Scenario { name: NETWORK, title: "A Modbus TCP device", run: latency::network },
 ];
+
+/// The one scenario that has no serial line.
+pub const NETWORK: &str = "network";
 
 const FAST: u32 = 115_200;
 const MEDIUM: u32 = 19200;
@@ -102,7 +108,7 @@ const WARM_UP: Duration = Duration::from_secs(1);
 /// Time to find three slaves dead, or to ask 247 once.
 const LONG_WARM_UP: Duration = Duration::from_secs(3);
 
-fn figure(label: &'static str, decimals: usize, value: f64) -> (Figure, f64) {
+pub fn figure(label: &'static str, decimals: usize, value: f64) -> (Figure, f64) {
     (Figure { label, decimals }, value)
 }
 

@@ -27,10 +27,20 @@ pub fn plug(baud: u32, alive: u8) -> Result<Line> {
 }
 
 pub fn plug_behind(receiver: Option<Receiver>, baud: u32, alive: u8) -> Result<Line> {
+    plug_thinking(Duration::ZERO, receiver, baud, alive)
+}
+
+/// Each slave waits `silence` longer than it must.
+pub fn plug_thinking(
+    silence: Duration,
+    receiver: Option<Receiver>,
+    baud: u32,
+    alive: u8,
+) -> Result<Line> {
     let options = Options { baud, receiver, record: true, ..Options::default() };
     Ok(Line::plug(options, move |request| {
         let reply = reply(request).filter(|reply| (1..=alive).contains(&reply[0]));
-        Vec::from_iter(reply.map(|bytes| Burst { silence: Duration::ZERO, bytes }))
+        Vec::from_iter(reply.map(|bytes| Burst { silence, bytes }))
     })?)
 }
 
@@ -40,6 +50,14 @@ pub fn reply(request: &[u8]) -> Option<Vec<u8>> {
     let body: Vec<u8> =
         [address, 3, 2 * count].into_iter().chain(values.flat_map(u16::to_be_bytes)).collect();
     (CRC.checksum(request) == 0).then(|| frame(&body))
+}
+
+/// The Modbus TCP reply to `request`, which reads these holding registers.
+pub fn over_tcp(request: &[u8], unit: u8, first: u16, count: u8) -> Vec<u8> {
+    let head = [request[0], request[1], 0, 0, 0, 3 + 2 * count, unit, 3, 2 * count];
+    head.into_iter()
+        .chain(registers(unit, first, count.into()).flat_map(u16::to_be_bytes))
+        .collect()
 }
 
 /// The least time that the standard allows for one read: both frames, and t3.5 after each.
