@@ -141,7 +141,9 @@ impl<T> Driver<T> {
                 _ => Duration::from_millis(250),
             };
         if self.trouble.as_ref() != Some(&error) {
-            self.engine.events.push(BusEvent::Down(error.to_string()));
+            self.engine
+                .events
+                .push(BusEvent::Down(error.to_string(), crate::exchange::Outage::Port));
             self.trouble = Some(error);
             self.engine.link_lost(now);
         }

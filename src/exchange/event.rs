@@ -24,12 +24,31 @@ pub enum Quirk {
     Framing,
 }
 
+/// Why a bus's link is not open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outage {
+    /// A serial port is missing or does not work.
+    Port,
+    /// Another process has the serial port.
+    Held,
+    /// The host's name does not resolve.
+    Unresolved,
+    /// The host does not answer, or there is no route to it.
+    Unreachable,
+    /// The host is there, but nothing takes connections on that port.
+    Refused,
+    /// The device takes a connection and ends it at once, as when another client has its only one.
+    HangsUp,
+    /// The address turns out to be this gateway's own.
+    OwnListener,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum BusEvent {
-    /// The port is open.
+    /// The port is open, or the connection is made. A device that hangs up when idle stays up.
     Up,
-    /// The port is not open, and why.
-    Down(String),
+    /// The link is not open: a sentence with the cause and the cure, and the kind of cause.
+    Down(String, Outage),
     Sent(Bytes),
     /// Bytes as the port delivered them, which need not be a frame.
     Received(Bytes),

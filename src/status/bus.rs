@@ -115,7 +115,9 @@ impl Bus {
             BusEvent::Up => {
                 (figures.up, figures.error, figures.notices) = (true, None, Notices::default());
             }
-            BusEvent::Down(ref why) => (figures.up, figures.error) = (false, Some(why[..].into())),
+            BusEvent::Down(ref why, _) => {
+                (figures.up, figures.error) = (false, Some(why[..].into()))
+            }
             BusEvent::Occupied(time) => {
                 figures.steps.at(now).transactions += 1;
                 figures.steps.spread(now, time, |step, part| {

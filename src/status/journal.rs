@@ -57,7 +57,7 @@ impl<'a> Note<'a> {
             Event::Bus(bus, event) => {
                 let at = |kind, address| Self { bus: Some(bus), address, ..note(kind) };
                 match *event {
-                    BusEvent::Down(ref why) => {
+                    BusEvent::Down(ref why, _) => {
                         Self { detail: Some(why.clone().into()), ..at("port_down", None) }
                     }
                     BusEvent::Fault { address, kind, count } => {

@@ -135,7 +135,7 @@ fn a_slave_goes_through_its_states() {
         scene.replies(1, 1);
         assert_eq!(state(&scene), "up");
     }
-    scene.bus(BusEvent::Down("gone".into()));
+    scene.bus(BusEvent::Down("gone".into(), crate::exchange::Outage::Port));
     assert_eq!(state(&scene), "unknown");
 }
 

@@ -133,7 +133,9 @@ impl EventLog {
     fn bus(&self, bus: &str, event: &BusEvent) {
         match *event {
             BusEvent::Up => throttled!(self, ("up", bus, None), info!(bus, "the port is open")),
-            BusEvent::Down(ref why) => throttled!(self, ("down", bus, None), error!(bus, "{why}")),
+            BusEvent::Down(ref why, _) => {
+                throttled!(self, ("down", bus, None), error!(bus, "{why}"))
+            }
             BusEvent::SpeedRefused(ref why) => {
                 throttled!(self, ("speed", bus, None), error!(bus, "{why}"));
             }

@@ -178,7 +178,7 @@ fn what_the_port_said_once_stays_until_it_is_mended() {
     scene.configure("echo = true");
     assert!(expect(&scene, &["port_shared"]).contains("agetty"));
     scene.faults(1, Fault::Timeout, 3);
-    scene.bus(BusEvent::Down("/dev/x has hung up".into()));
+    scene.bus(BusEvent::Down("/dev/x has hung up".into(), crate::exchange::Outage::Port));
     assert!(expect(&scene, &["port_down"]).contains("/dev/x has hung up"));
     scene.bus(BusEvent::Up);
     expect(&scene, &["slave_offline"]);

@@ -173,7 +173,7 @@ impl Metrics {
             all.bus_bytes_total.with_label_values(&[name, direction]).inc_by(count as u64);
         };
         match *event {
-            BusEvent::Up | BusEvent::Down(_) => {
+            BusEvent::Up | BusEvent::Down(..) => {
                 let was_up = std::mem::replace(up, *event == BusEvent::Up);
                 all.bus_up.with_label_values(&[name]).set((*up).into());
                 all.bus_losses_total.with_label_values(&[name]).inc_by((was_up && !*up).into());

@@ -119,7 +119,7 @@ impl What {
                 Self::Received { bus: bus.to_owned(), bytes: Data(bytes.clone()) }
             }
             BusEvent::Up => line(None, "port_up", None),
-            BusEvent::Down(ref why) => line(None, "port_down", Some(why.clone())),
+            BusEvent::Down(ref why, _) => line(None, "port_down", Some(why.clone())),
             // The exchange or the retry that follows says so.
             BusEvent::Fault { kind: Fault::Timeout, .. } => return None,
             BusEvent::Fault { address, kind, .. } => line(address, kind.label(), None),
