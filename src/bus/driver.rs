@@ -1,165 +1,150 @@
-//! Joins the engine to a real port and the real clock.
+//! Joins the engine to a real link and the real clock.
 
-use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::engine::{Action, Engine};
 use crate::config;
-use crate::exchange::{BusEvent, Fault};
-use crate::link::serial::{self, Cause, Port};
-use crate::link::{Timer, Waker};
+use crate::exchange::BusEvent;
+use crate::link::{self, Link, News, Timer, Waker};
+
+/// So many reads in a row at most, so that a device that never stops cannot hold up the timers.
+const MOST_READS: usize = 32;
 
 pub struct Driver<T> {
     pub engine: Engine<T>,
-    port: Option<Port>,
-    /// Why the port is closed, and when to try it again.
-    trouble: Option<serial::Error>,
-    reopen_at: Instant,
+    link: Box<dyn Link>,
+    /// What `link` was made from.
+    link_config: config::Link,
+    /// The last `Up` or `Down`. A link repeats itself at each try, and the log should not.
+    status: Option<BusEvent>,
+    news: Vec<News>,
+    /// The events that the link has seen or made.
+    events: Vec<BusEvent>,
     timer: Timer,
-    /// The last one that was logged, so that reopening the port does not repeat it.
-    priority_warning: Option<String>,
 }
 
 impl<T> Driver<T> {
-    /// Tries to open the port, and goes on trying in [`Self::turn`].
+    /// The link opens in [`Self::turn`].
     pub fn new(config: config::Bus) -> Self {
         let now = Instant::now();
-        let (engine, timer) = (Engine::new(config, now), Timer::for_this_thread());
-        let mut driver = Self {
-            engine,
-            port: None,
-            trouble: None,
-            reopen_at: now,
-            timer,
-            priority_warning: None,
-        };
-        driver.open();
-        driver
+        Self {
+            link: link::new(&config.link, now),
+            link_config: config.link.clone(),
+            engine: Engine::new(config, now),
+            status: None,
+            news: Vec::new(),
+            events: Vec::new(),
+            timer: Timer::for_this_thread(),
+        }
     }
 
-    pub fn trouble(&self) -> Option<&serial::Error> {
-        self.trouble.as_ref()
+    /// `Up` or `Down`, once the first try has shown which.
+    pub fn status(&self) -> Option<&BusEvent> {
+        self.status.as_ref()
     }
 
-    /// Does all that is due, and says when more will be. `alive` is as for [`Port::send`].
+    /// What has happened in the turns since the last call.
+    pub fn events(&mut self) -> impl Iterator<Item = BusEvent> {
+        self.events.drain(..)
+    }
+
+    /// Does all that is due, and says when more will be. `alive` is as for [`Link::send`].
     pub fn turn(&mut self, alive: &dyn Fn()) -> Option<Instant> {
+        let mut now = self.listen();
         loop {
-            if self.port.is_none() && self.reopen_at <= Instant::now() {
-                self.open();
-            }
-            match self.step(alive) {
-                Ok(Action::Wait(until)) => {
-                    self.count_uart_errors();
-                    let port = self.port.as_ref().map_or(Some(self.reopen_at), Port::deadline);
-                    return until.into_iter().chain(port).min();
-                }
-                Ok(Action::Reopen) => {
-                    self.port = None;
-                    self.open();
-                }
-                Ok(_) => {}
-                Err(error) => self.lose(error),
-            }
-        }
-    }
-
-    /// Sleeps until `until`, bytes on the port, or the waker.
-    pub fn wait(&mut self, waker: &Waker, until: Option<Instant>) {
-        self.timer.wait(waker, self.port.as_ref(), until);
-    }
-
-    fn step(&mut self, alive: &dyn Fn()) -> Result<Action, serial::Error> {
-        let Some(port) = &mut self.port else {
-            return Ok(self.engine.poll(Instant::now()));
-        };
-        port.follow_up(Instant::now())?;
-        // Silence is known only up to a time before the read, and bytes only at one after it.
-        // Either way round, a delay of this thread makes a gap longer and never shorter.
-        let mut now = Instant::now();
-        let mut buffer = [0; 512];
-        let bytes = port.read(&mut buffer)?;
-        if !bytes.is_empty() {
-            now = Instant::now();
-            self.engine.receive(bytes, now);
-        } else if port.deadline().is_some_and(|due| due <= now) {
-            return Ok(Action::Wait(Some(now)));
-        }
-        let action = self.engine.poll(now);
-        match action {
-            Action::Transmit(ref frame, speed) => {
-                match if speed == port.speed() { Ok(()) } else { port.set_speed(speed) } {
-                    Ok(()) => self.engine.sent_until(port.send(frame, alive)?),
-                    Err(error @ serial::Error { cause: Cause::Speed { .. }, .. }) => {
-                        self.engine.not_sent(now);
-                        self.engine.events.push(BusEvent::SpeedRefused(error.to_string()));
+            let action = self.engine.poll(now);
+            self.show_events();
+            match action {
+                Action::Transmit(frame, speed) => {
+                    let end = self.link.send(&frame, speed, alive, &mut self.news);
+                    match end {
+                        Some(end) => self.engine.sent_until(end),
+                        None => self.engine.not_sent(Instant::now()),
                     }
-                    Err(error) => return Err(error),
+                    // No reply can be here yet, so the read is saved.
+                    if end.is_some() && self.news.is_empty() {
+                        continue;
+                    }
                 }
-            }
-            Action::Reopen | Action::Wait(_) => {}
-        }
-        Ok(action)
-    }
-
-    fn open(&mut self) {
-        let Some(config) = self.engine.config().link.serial() else {
-            let device = self.engine.config().link.to_string().into();
-            return self.lose(serial::Error {
-                device,
-                cause: Cause::Other("it is on the network".to_owned()),
-            });
-        };
-        match Port::open(config) {
-            Ok(port) => {
-                let sharers = if port.is_pty() {
-                    Vec::new()
-                } else {
-                    serial::holders(Path::new("/"), &config.device)
-                };
-                let shared = sharers.iter().map(|holder| BusEvent::Shared(holder.to_string()));
-                self.engine.events.extend([BusEvent::Up].into_iter().chain(shared));
-                let logged = std::mem::replace(&mut self.priority_warning, port.priority_warning());
-                if let (None, Some(warning)) = (logged, &self.priority_warning) {
-                    tracing::warn!(bus = %self.engine.config().name, "{warning}");
+                Action::Reopen => self.reopen(),
+                Action::Wait(until) if self.news.is_empty() => {
+                    let wanted = self.engine.waiting() > 0;
+                    return until.into_iter().chain(self.link.deadline(wanted)).min();
                 }
-                (self.port, self.trouble) = (Some(port), None);
-                self.engine.link_opened(Instant::now());
+                Action::Wait(_) => {}
             }
-            Err(error) => self.lose(error),
+            self.take_news();
+            now = self.listen();
         }
     }
 
-    fn lose(&mut self, error: serial::Error) {
-        self.port = None;
-        let now = Instant::now();
-        self.reopen_at = now
-            + match error.cause {
-                // Each try toggles the port's signals, and the driver will not change its mind soon.
-                Cause::Speed { .. } | Cause::Direction(_) => Duration::from_secs(10),
-                // Each try searches all processes for the holder.
-                Cause::Held(_) => Duration::from_millis(750),
-                _ => Duration::from_millis(250),
-            };
-        if self.trouble.as_ref() != Some(&error) {
-            self.engine
-                .events
-                .push(BusEvent::Down(error.to_string(), crate::exchange::Outage::Port));
-            self.trouble = Some(error);
-            self.engine.link_lost(now);
+    /// Sleeps until `until`, news on the link, or the waker.
+    pub fn wait(&mut self, waker: &Waker, until: Option<Instant>) {
+        self.timer.wait(waker, self.link.watch(), until);
+    }
+
+    /// Gives the engine what the link has, and returns the time up to which the engine knows all.
+    fn listen(&mut self) -> Instant {
+        let (mut buffer, mut now) = ([0; 512], Instant::now());
+        for _ in 0..MOST_READS {
+            // Silence is known only up to a time before the read, and bytes only at one after it.
+            // Either way round, a delay of this thread makes a gap longer and never shorter.
+            let wanted = self.engine.waiting() > 0;
+            let count = self.link.poll(now, wanted, &mut buffer, &mut self.news);
+            let has_changed = self.take_news();
+            if count > 0 {
+                now = Instant::now();
+                self.engine.receive(&buffer[..count], now);
+            }
+            if count > 0 || !has_changed {
+                self.engine.settle(now);
+                self.show_events();
+            }
+            // More bytes, or a hang-up behind them, matter at once only to a next request.
+            let may_hide_more = count > 0 && self.engine.waiting() > 0;
+            if !(self.take_news() || has_changed || may_hide_more) {
+                break;
+            }
+            now = Instant::now();
+        }
+        now
+    }
+
+    fn reopen(&mut self) {
+        let config = &self.engine.config().link;
+        if *config == self.link_config {
+            return self.link.reopen(&mut self.news);
+        }
+        // A new link opens nothing before its first poll, so the old one has let go by then.
+        (self.link, self.link_config) = (link::new(config, Instant::now()), config.clone());
+        self.status = None;
+        self.news = vec![News::Opening];
+    }
+
+    fn show_events(&mut self) {
+        for event in self.engine.events.drain(..) {
+            self.link.observe(&event, &mut self.news);
+            self.events.push(event);
         }
     }
 
-    /// A bad character always shows as some fault too, so the driver is asked only then.
-    fn count_uart_errors(&mut self) {
-        let events = &mut self.engine.events;
-        let faulty = events.iter().any(|event| matches!(event, BusEvent::Fault { .. }));
-        let Some(new) = self.port.as_mut().filter(|_| faulty).map(Port::new_errors) else { return };
-        for (kind, count) in [
-            (Fault::Framing, new.framing),
-            (Fault::Parity, new.parity),
-            (Fault::Overrun, new.overrun),
-        ] {
-            events.extend((count > 0).then_some(BusEvent::Fault { address: None, kind, count }));
+    /// Says whether there was any.
+    fn take_news(&mut self) -> bool {
+        let any = !self.news.is_empty();
+        for news in std::mem::take(&mut self.news) {
+            match news {
+                News::Opened => self.engine.link_opened(Instant::now()),
+                News::Opening => self.engine.link_opening(Instant::now()),
+                News::Lost => self.engine.link_lost(Instant::now()),
+                News::Event(status @ (BusEvent::Up | BusEvent::Down(..))) => {
+                    if self.status.replace(status.clone()).as_ref() != Some(&status) {
+                        self.events.push(status);
+                    }
+                }
+                News::Event(event) => self.events.push(event),
+            }
+            self.show_events();
         }
+        any
     }
 }

@@ -143,7 +143,7 @@ impl Handle {
 }
 
 fn run(config: config::Bus, shared: &Shared, telemetry: &Telemetry) {
-    let name = config.name.clone();
+    let mut name = config.name.clone();
     let mut driver = Driver::new(config);
     let (mut messages, mut waiting) = (Vec::new(), 0);
     loop {
@@ -166,11 +166,18 @@ fn run(config: config::Bus, shared: &Shared, telemetry: &Telemetry) {
         let until = driver.turn(&alive);
         alive();
 
-        let engine = &mut driver.engine;
-        if std::mem::replace(&mut waiting, engine.waiting()) != waiting {
-            engine.events.push(BusEvent::Queue(waiting));
+        let mut events: Vec<BusEvent> = driver.events().collect();
+        let is_renamed = name != driver.engine.config().name;
+        if is_renamed {
+            name.clone_from(&driver.engine.config().name);
+            // Nothing is known yet under the new name.
+            events.extend(driver.status().filter(|status| !events.contains(status)).cloned());
         }
-        engine.events.drain(..).for_each(|event| telemetry.record(Event::Bus(&name, &event)));
+        let engine = &mut driver.engine;
+        if std::mem::replace(&mut waiting, engine.waiting()) != waiting || is_renamed {
+            events.push(BusEvent::Queue(waiting));
+        }
+        events.iter().for_each(|event| telemetry.record(Event::Bus(&name, event)));
         for (Job { ticket, address, request, received, .. }, answer) in engine.answers.drain(..) {
             telemetry.record(Event::Exchange(Exchange {
                 client: &ticket.client,

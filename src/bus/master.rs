@@ -9,27 +9,44 @@ use bytes::Bytes;
 use super::driver::Driver;
 use super::{Answer, Job};
 use crate::config::{self, Priority, Profile};
-use crate::exchange::{BusEvent, Fault};
+use crate::exchange::{BusEvent, Fault, Outage, Quirk};
 use crate::link::Waker;
-use crate::link::serial::{self, Cause};
 
 pub struct Master {
     driver: Driver<()>,
     waker: Waker,
     overheard: BTreeSet<u8>,
+    quirk: Option<Quirk>,
 }
 
 impl Master {
-    pub fn open(config: &config::Bus) -> Result<Self, serial::Error> {
-        let waker = Waker::new().map_err(|error| serial::Error {
-            device: config.link.to_string().into(),
-            cause: Cause::Other(error.to_string()),
-        })?;
-        let driver = Driver::new(config.clone());
-        driver
-            .trouble()
-            .cloned()
-            .map_or(Ok(Self { driver, waker, overheard: BTreeSet::new() }), Err)
+    /// Waits until the link is open, or its first try has failed.
+    pub fn open(config: &config::Bus) -> Result<Self, (String, Outage)> {
+        let waker = Waker::new()
+            .map_err(|error| (format!("cannot wait for {}: {error}", config.link), Outage::Port))?;
+        let mut driver = Driver::new(config.clone());
+        loop {
+            let until = driver.turn(&|| ());
+            driver.events().for_each(drop);
+            match driver.status() {
+                None => driver.wait(&waker, until),
+                Some(BusEvent::Down(why, outage)) => return Err((why.clone(), *outage)),
+                Some(_) => {
+                    return Ok(Self { driver, waker, overheard: BTreeSet::new(), quirk: None });
+                }
+            }
+        }
+    }
+
+    /// Why the link is down, if it is.
+    pub fn trouble(&self) -> Option<&str> {
+        let Some(BusEvent::Down(why, _)) = self.driver.status() else { return None };
+        Some(why)
+    }
+
+    /// The last habit of a device that one key would have accepted.
+    pub fn quirk(&self) -> Option<Quirk> {
+        self.quirk
     }
 
     /// The addresses of the intact frames that were dropped since the last call: late, or unasked.
@@ -53,13 +70,16 @@ impl Master {
         self.driver.engine.submit(job, received);
         loop {
             let until = self.driver.turn(&|| ());
-            self.overheard.extend(self.driver.engine.events.drain(..).filter_map(
-                |event| match event {
-                    BusEvent::Late { address, .. } => Some(address),
-                    BusEvent::Fault { address, kind: Fault::Mismatch, .. } => address,
-                    _ => None,
-                },
-            ));
+            for event in self.driver.events() {
+                match event {
+                    BusEvent::Late { address, .. } => self.overheard.extend([address]),
+                    BusEvent::Fault { address, kind: Fault::Mismatch, .. } => {
+                        self.overheard.extend(address)
+                    }
+                    BusEvent::Quirk { quirk, .. } => self.quirk = Some(quirk),
+                    _ => {}
+                }
+            }
             if let Some((_, answer)) = self.driver.engine.answers.pop() {
                 return answer;
             }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::settings::Settings;
 use super::{Failure, print, reachable};
+use crate::config::Link;
 use crate::link::serial;
 
 /// For connecting, and again for the answer.
@@ -19,10 +20,11 @@ pub fn run(settings: &Settings) -> Result<(), Failure> {
     match config.http.address {
         Some(address) => ask(reachable(address)),
         None => {
-            let buses = config.buses.iter().filter_map(|bus| Some((&bus.name, bus.link.serial()?)));
-            let listeners = (config.listeners.iter())
-                .filter_map(|listener| Some((&listener.name, &listener.serial.as_ref()?.port)));
-            buses.chain(listeners).try_for_each(|(name, port)| look(name, &port.device))
+            let buses = config.buses.iter().map(|bus| (&bus.name, bus.link.clone()));
+            let listeners = config.listeners.iter().filter_map(|listener| {
+                Some((&listener.name, Link::Serial(listener.serial.as_ref()?.port.clone())))
+            });
+            buses.chain(listeners).try_for_each(|(name, link)| look(name, &link))
         }
     }
     .map_err(Failure::Runtime)?;
@@ -55,14 +57,23 @@ fn get(address: SocketAddr) -> io::Result<String> {
 }
 
 /// What /healthz would say, seen from outside. Connecting to a listener could evict a client.
-fn look(name: &str, device: &Path) -> Result<(), String> {
-    let holders = serial::holders(Path::new("/"), device);
-    if holders.iter().any(|holder| holder.name == env!("CARGO_PKG_NAME")) {
-        return Ok(());
+fn look(name: &str, link: &Link) -> Result<(), String> {
+    let is_held = || match link {
+        Link::Serial(port) => serial::holders(Path::new("/"), &port.device)
+            .iter()
+            .any(|holder| holder.name == env!("CARGO_PKG_NAME")),
+        Link::Network(network) => super::doctor::has_gateway(&network.endpoint),
+    };
+    // A device that hangs up when it is idle is without a connection for up to a second.
+    let pauses = if link.is_network() { &[0, 230, 230, 230, 230, 230][..] } else { &[0] };
+    for &pause in pauses {
+        std::thread::sleep(Duration::from_millis(pause));
+        if is_held() {
+            return Ok(());
+        }
     }
     Err(format!(
-        "port not open: {name}. No gateway is seen to have {}. See its log; with HTTP off, run this \
-         command as root or as the gateway's user",
-        device.display()
+        "port not open: {name}. No gateway is seen to have {link}. See its log; with HTTP off, run this \
+         command as root or as the gateway's user"
     ))
 }

@@ -30,7 +30,7 @@ pub struct Args {
     /// on or off for coils, and numbers for registers
     #[arg(required = true, value_name = "VALUE", allow_negative_numbers = true)]
     values: Vec<String>,
-    /// The slave's unit id, or 0 for all of them
+    /// The slave's unit id, or 0 for all of them on a serial line
     #[arg(short, long, value_parser = values::unit)]
     unit: u8,
     #[command(flatten)]

@@ -1,6 +1,69 @@
-//! Bytes to and from a line, and waiting for them precisely.
+//! Bytes to and from a device, and waiting for them precisely.
+//!
+//! A new kind of link is a [`Link`], a variant of [`config::Link`], and a line in [`new`].
 
 pub mod serial;
+pub mod tcp;
 mod wait;
 
-pub use wait::{Timer, Waker};
+use std::time::Instant;
+
+use crate::config;
+use crate::exchange::BusEvent;
+use crate::protocol::timing::Speed;
+pub use wait::{Timer, Waker, Watch};
+
+/// What a link tells its bus.
+#[derive(Clone, Debug, PartialEq)]
+pub enum News {
+    /// Frames may be sent.
+    Opened,
+    /// It is not open, but is expected to be soon. Requests should wait.
+    Opening,
+    /// It cannot be opened for now. Requests should fail.
+    Lost,
+    /// For the log, the metrics and the status page.
+    Event(BusEvent),
+}
+
+/// A way to a bus's devices, which opens itself and keeps trying. It is closed at first.
+pub trait Link {
+    /// Does all that is due at `now`, and returns how many bytes it has received into `buffer`.
+    /// `wanted` says that a request is waiting.
+    fn poll(
+        &mut self,
+        now: Instant,
+        wanted: bool,
+        buffer: &mut [u8],
+        news: &mut Vec<News>,
+    ) -> usize;
+
+    /// Sends `frame` at most once, and returns when its last bit is or will be gone. `None` means
+    /// that `speed` is refused, and nothing was sent. A link that blocks meanwhile calls `alive`.
+    fn send(
+        &mut self,
+        frame: &[u8],
+        speed: Speed,
+        alive: &dyn Fn(),
+        news: &mut Vec<News>,
+    ) -> Option<Instant>;
+
+    /// Closes it, since it seems to be stuck, and opens it again.
+    fn reopen(&mut self, news: &mut Vec<News>);
+
+    /// Shows it what the bus made of the bytes.
+    fn observe(&mut self, event: &BusEvent, news: &mut Vec<News>);
+
+    /// When [`Self::poll`] is due at the latest.
+    fn deadline(&self, wanted: bool) -> Option<Instant>;
+
+    /// What makes [`Self::poll`] due before that.
+    fn watch(&self) -> Option<Watch<'_>>;
+}
+
+pub fn new(config: &config::Link, now: Instant) -> Box<dyn Link> {
+    match config {
+        config::Link::Serial(port) => Box::new(serial::SerialLink::new(port.clone(), now)),
+        config::Link::Network(network) => Box::new(tcp::TcpLink::new(network.clone(), now)),
+    }
+}

@@ -1,13 +1,18 @@
-//! Sleeping until a port has bytes, another thread calls, or a precise time comes.
+//! Sleeping until a link has news, another thread calls, or a precise time comes.
 
 use std::io;
 use std::num::NonZero;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
-use super::serial::Port;
+/// What a descriptor must become to end a [`Timer::wait`]. An error on it does so too.
+#[derive(Clone, Copy)]
+pub enum Watch<'a> {
+    Readable(BorrowedFd<'a>),
+    Writable(BorrowedFd<'a>),
+}
 
 /// Lets other threads end a [`Timer::wait`].
 pub struct Waker(OwnedFd);
@@ -15,6 +20,11 @@ pub struct Waker(OwnedFd);
 impl Waker {
     pub fn new() -> io::Result<Self> {
         Ok(Self(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
+    }
+
+    /// For waiting on a second waker. It stays ready once it has been woken.
+    pub fn watch(&self) -> Watch<'_> {
+        Watch::Readable(self.0.as_fd())
     }
 
     pub fn wake(&self) {
@@ -54,11 +64,11 @@ impl Timer {
         Self { lateness: Lateness::default() }
     }
 
-    /// Returns before `until` only for bytes, the waker or a signal.
-    pub fn wait(&mut self, waker: &Waker, port: Option<&Port>, until: Option<Instant>) {
+    /// Returns before `until` only for `watch`, the waker or a signal.
+    pub fn wait(&mut self, waker: &Waker, watch: Option<Watch<'_>>, until: Option<Instant>) {
         let ahead = until.and_then(|until| until.checked_sub(self.lateness.0));
         if let Some(ahead) = ahead.filter(|ahead| *ahead > Instant::now()) {
-            if !sleep(waker, port, Some(ahead)) {
+            if !sleep(waker, watch, Some(ahead)) {
                 return;
             }
             let now = Instant::now();
@@ -67,15 +77,18 @@ impl Timer {
                 return;
             }
         }
-        sleep(waker, port, until);
+        sleep(waker, watch, until);
     }
 }
 
 /// Says whether it slept until the time. `ppoll` takes nanoseconds, where epoll and tokio round
 /// up to milliseconds.
-fn sleep(waker: &Waker, port: Option<&Port>, until: Option<Instant>) -> bool {
-    let second = port.map_or(waker.0.as_fd(), Port::as_fd);
-    let mut fds = [waker.0.as_fd(), second].map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
+fn sleep(waker: &Waker, watch: Option<Watch<'_>>, until: Option<Instant>) -> bool {
+    let second = match watch.unwrap_or(waker.watch()) {
+        Watch::Readable(fd) => PollFd::from_borrowed_fd(fd, PollFlags::IN),
+        Watch::Writable(fd) => PollFd::from_borrowed_fd(fd, PollFlags::OUT),
+    };
+    let mut fds = [PollFd::new(&waker.0, PollFlags::IN), second];
     let left = until.map(|until| until.saturating_duration_since(Instant::now()));
     let timeout = left.and_then(|left| Timespec::try_from(left).ok());
     let ready = poll(&mut fds, timeout.as_ref());

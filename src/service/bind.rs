@@ -10,6 +10,7 @@ use socket2::{Domain, Socket, TcpKeepalive, Type};
 use super::Error;
 use crate::config::{Config, Protocol};
 use crate::exchange::{Event, Peer};
+use crate::link::tcp::OwnListener;
 use crate::telemetry::Telemetry;
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -48,6 +49,8 @@ impl Binding {
 pub struct Claim {
     pub binding: Binding,
     socket: OnceLock<Socket>,
+    /// Keeps the buses from connecting to a TCP socket.
+    own: OnceLock<OwnListener>,
 }
 
 impl Claim {
@@ -63,7 +66,7 @@ impl Claim {
             leaving.iter().filter(same_port).filter_map(|old| old.socket.get()).collect();
         // Linux lets two sockets overlap if both have this option when the second is bound.
         let share = |on| shared.iter().try_for_each(|socket| socket.set_reuse_port(on));
-        let claim = Self { binding, socket: OnceLock::new() };
+        let claim = Self { binding, socket: OnceLock::new(), own: OnceLock::new() };
         share(true)?;
         let bound = claim.try_bind(listener, !shared.is_empty());
         share(false)?;
@@ -113,6 +116,9 @@ impl Claim {
         let error = match self.binding.bind(share_port) {
             Ok(socket) => {
                 self.socket.get_or_init(|| socket);
+                if !self.binding.udp {
+                    self.own.get_or_init(|| OwnListener::new(self.address(), self.binding.v6_only));
+                }
                 return Ok(());
             }
             Err(error) if error.kind() == ErrorKind::AddrNotAvailable => return Ok(()),

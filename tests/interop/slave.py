@@ -15,16 +15,20 @@ def input_registers(address: int) -> list[int]:
     return [address * 1000 + offset for offset in range(SIZE)]
 
 
-async def serve(port: str, framing: str, address: int) -> None:
+def device(address: int) -> SimDevice:
     tables = (
         [SimData(0, values=[False] * SIZE, datatype=DataType.BITS)],
         [SimData(0, values=INPUTS, datatype=DataType.BITS)],
         [SimData(0, values=[0] * SIZE, datatype=DataType.REGISTERS)],
         [SimData(0, values=input_registers(address), datatype=DataType.REGISTERS)],
     )
+    return SimDevice(address, tables)
+
+
+async def serve(port: str, framing: str, address: int) -> None:
     names = {"VendorName": "pymodbus", "ProductCode": framing}
     server = ModbusSerialServer(
-        SimDevice(address, tables),
+        device(address),
         framer=FramerType(framing),
         identity=ModbusDeviceIdentification(info_name=names),  # type: ignore[no-untyped-call]
         port=port,

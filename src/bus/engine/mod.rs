@@ -221,14 +221,19 @@ impl<T> Engine<T> {
         self.line.receive(bytes, now);
     }
 
-    /// To be called after everything that happens, and again after each action, until it says wait.
-    pub fn poll(&mut self, now: Instant) -> Action {
+    /// Ends the transaction on the line if it is over, and begins no other. [`Self::poll`] does this too.
+    pub fn settle(&mut self, now: Instant) {
         if let Some(ending) = self.line.poll(now, &mut self.events)
             && let Some(flight) = self.flight.take()
         {
             self.conclude(flight, ending, now);
         }
         self.line.alive.clear();
+    }
+
+    /// To be called after everything that happens, and again after each action, until it says wait.
+    pub fn poll(&mut self, now: Instant) -> Action {
+        self.settle(now);
         while let Some((_, client)) = self.first_timer().filter(|(due, _)| *due <= now) {
             self.admit(client, now);
         }

@@ -1,4 +1,4 @@
-//! Asks straight on a port, with the gateway's own bus code.
+//! Asks straight on a port or a connection, with the gateway's own bus code.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -8,8 +8,11 @@ use super::request::Request;
 use super::{Answer, Failure, Reply};
 use crate::bus::Master;
 use crate::config::{Broadcast, Bus, Config, Profile, Slave};
-use crate::exchange::Outcome;
+use crate::exchange::{Outage, Outcome, Quirk};
 use crate::link::serial::{self, Cause};
+use crate::protocol::Framing;
+
+const SHARED: &str = "If a gateway has that connection, use --gateway instead";
 
 pub struct Line {
     pub bus: Bus,
@@ -28,13 +31,16 @@ impl Line {
     ) -> Result<Self, Failure> {
         let has_siblings = buses.len() > 1;
         let chosen = buses.iter().find(|bus| name.map_or(!has_siblings, |name| bus.name == name));
-        let bus = chosen.cloned().ok_or_else(|| {
+        let mut bus = chosen.cloned().ok_or_else(|| {
             let names: Vec<&str> = buses.iter().map(|bus| bus.name.as_str()).collect();
             Failure::Usage(format!("choose a bus with --bus: {}", names.join(" or ")))
         })?;
-        let master = open_alone(&bus).map_err(|error| match error.cause {
-            Cause::Held(_) => format!("{error}. If that is a gateway, use --gateway instead"),
-            _ => error.to_string(),
+        // A scan meets long runs of absent units, which are no reason to replace a connection.
+        Arc::make_mut(&mut bus.defaults).offline_after = 0;
+        let master = open_alone(&bus).map_err(|(why, outage)| match outage {
+            Outage::Held => format!("{why}. If that is a gateway, use --gateway instead"),
+            Outage::HangsUp => format!("{why}. {SHARED}"),
+            _ => why,
         });
         Ok(Self { master: master.map_err(Failure::Runtime)?, bus, has_siblings, slaves, timeout })
     }
@@ -66,6 +72,27 @@ impl Line {
         Ok(answer)
     }
 
+    /// What to try after silence or a damaged reply, where the advice for a port does not fit.
+    pub fn advice(&self) -> Option<String> {
+        let is_tcp = self.bus.framing == Framing::Mbap;
+        let add = |setting: &str| format!("It answers in its own way: add --set {setting}");
+        Some(match self.master.quirk() {
+            Some(Quirk::ReplyAddress(address)) => add(&format!("reply_address={address}")),
+            Some(Quirk::ReplyCrc) => add("reply_crc=swapped"),
+            Some(Quirk::Strict) => add("strict=false"),
+            Some(Quirk::TransactionIds) => add("transaction_ids=ignore"),
+            Some(Quirk::Framing) if is_tcp => "It speaks RTU: write rtu-over-tcp://".to_owned(),
+            Some(Quirk::Framing) => "It speaks Modbus TCP: write tcp://".to_owned(),
+            None if is_tcp => "Check the unit, which may be 0 or 255. Some devices need \
+                --set connect_delay=2s, and a transparent converter needs rtu-over-tcp://"
+                .to_owned(),
+            None if self.bus.link.is_network() => "Check the unit, and the converter's baud rate, \
+                mode and wiring. If it translates to Modbus TCP, write tcp://"
+                .to_owned(),
+            None => return None,
+        })
+    }
+
     fn check_broadcast(&self, request: &Request) -> Result<(), Failure> {
         let message = match (self.bus.broadcast, request.is_write()) {
             (Broadcast::Refuse, _) => "the bus has broadcast = \"refuse\". Name a unit",
@@ -93,6 +120,12 @@ impl Line {
             (Outcome::Ok | Outcome::Exception, Some(reply)) if awaited => Reply::of(&pdu, reply),
             (Outcome::Ok, _) => Reply::Unanswered,
             (Outcome::Timeout, _) => Reply::Silence,
+            (Outcome::Down, _) if self.bus.link.is_network() => {
+                let ended = || format!("{} ended the connection. {SHARED}", self.bus.link);
+                return Err(Failure::Runtime(
+                    self.master.trouble().map_or_else(ended, str::to_owned),
+                ));
+            }
             (Outcome::Down, _) => {
                 let (device, speed) = (&self.bus.link, profile.speed);
                 return Err(Failure::Runtime(format!(
@@ -106,7 +139,7 @@ impl Line {
 }
 
 /// Not every gateway locks its port, and two masters would take each other's replies.
-fn open_alone(bus: &Bus) -> Result<Master, serial::Error> {
+fn open_alone(bus: &Bus) -> Result<Master, (String, Outage)> {
     let Some(port) = bus.link.serial() else { return Master::open(bus) };
     let device = port.device.clone();
     // Whoever made a pty usually keeps it open, without reading from it.
@@ -115,6 +148,6 @@ fn open_alone(bus: &Bus) -> Result<Master, serial::Error> {
     if holders.is_empty() {
         Master::open(bus)
     } else {
-        Err(serial::Error { device, cause: Cause::Held(holders) })
+        Err((serial::Error { device, cause: Cause::Held(holders) }.to_string(), Outage::Held))
     }
 }

@@ -1,4 +1,4 @@
-//! Where `read`, `write` and `scan` send their requests: a gateway or a port.
+//! Where `read`, `write` and `scan` send their requests: a gateway, or a bus of their own.
 
 mod gateway;
 mod line;
@@ -26,7 +26,7 @@ pub struct Args {
     /// A Modbus TCP gateway [default: 127.0.0.1:502, unless --device or --config is given]
     #[arg(short, long, value_name = "HOST[:PORT]")]
     gateway: Option<String>,
-    /// A serial port that no gateway is using
+    /// A serial port, tcp://HOST:PORT or rtu-over-tcp://HOST:PORT, that no gateway is using
     #[arg(long, value_name = "PATH", group = "port")]
     device: Option<String>,
     /// Use the port of this configuration, with its settings
@@ -48,7 +48,7 @@ pub struct Args {
     #[arg(long, value_name = "KEY=VALUE", value_parser = super::settings::assignment)]
     #[arg(requires = "port", conflicts_with = "gateway")]
     set: Vec<(String, String)>,
-    /// How long to wait for a reply [default: 10s for a gateway; on a port 750ms, or 90ms to scan]
+    /// How long to wait for a reply [default: 10s for a gateway; on a port 750ms, or 90ms to scan; on the network 3s, or 300ms]
     #[arg(long, value_name = "TIME", value_parser = timeout)]
     pub timeout: Option<Duration>,
 }
@@ -96,6 +96,11 @@ impl Args {
         Ok(Target::Line(Line::open(config, self.bus.as_deref(), self.timeout)?.into()))
     }
 
+    /// Whether a device on the network may be meant, as far as the flags alone tell.
+    pub fn may_be_network(&self) -> bool {
+        self.device.as_ref().map_or(self.config.is_some(), |device| device.contains("://"))
+    }
+
     fn sources(&self) -> Sources {
         let named = [
             ("device", &self.device),
@@ -112,7 +117,15 @@ impl Args {
             }
             _ => Override::new(&flag, key, value),
         });
-        Sources::new(self.config.clone(), flags.collect())
+        let mut sources = Sources::new(self.config.clone(), flags.collect());
+        // These commands listen on nothing, so the default addresses are not their own.
+        if sources.file.is_none() && self.may_be_network() {
+            let unused = [("listen", "127.0.0.1:0"), ("http", "off")];
+            sources
+                .overrides
+                .extend(unused.map(|(key, value)| Override::new("--device", key, value)));
+        }
+        sources
     }
 }
 

@@ -50,7 +50,12 @@ impl Place {
     pub fn ask(self, target: &mut Target, request: &Request) -> Result<Option<bytes::Bytes>, Stop> {
         let through_gateway = matches!(target, Target::Gateway(_));
         let unit = self.unit;
-        let (kind, exception, mut message) = match target.ask(unit, request).map(|a| a.reply) {
+        let reply = target.ask(unit, request).map(|answer| answer.reply);
+        let advice = |on_a_port| match &*target {
+            Target::Line(line) => line.advice().unwrap_or_else(|| String::from(on_a_port)),
+            Target::Gateway(_) => NOT_MODBUS.to_owned(),
+        };
+        let (kind, exception, mut message) = match reply {
             Ok(Reply::Normal(pdu)) => return Ok(Some(pdu)),
             Ok(Reply::Unanswered) => return Ok(None),
             Err(Failure::Usage(message)) => return Err(Stop::Usage(message)),
@@ -67,10 +72,10 @@ impl Place {
                 ("timeout", None, "the gateway did not reply. Try a longer --timeout".to_owned())
             }
             Ok(Reply::Silence) => {
-                ("timeout", None, format!("unit {unit} did not reply. {SILENCE}"))
+                ("timeout", None, format!("unit {unit} did not reply. {}", advice(SILENCE)))
             }
             Ok(Reply::Damaged) => {
-                let advice = if through_gateway { NOT_MODBUS } else { DAMAGE };
+                let advice = advice(DAMAGE);
                 ("damaged", None, format!("the reply for unit {unit} is not valid. {advice}"))
             }
         };

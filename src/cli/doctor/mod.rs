@@ -2,11 +2,12 @@
 //!
 //! [`system`] and [`sockets`] gather facts from `/dev`, `/proc` and `/sys`, and never open a port,
 //! so a running gateway is not disturbed. [`serial`], [`pi`] and [`network`] judge the facts.
-//! [`direction`] does both for direction control.
+//! [`direction`] does both for direction control, and [`remote`] for a device on the network.
 
 mod direction;
 mod network;
 mod pi;
+mod remote;
 mod serial;
 mod sockets;
 mod system;
@@ -18,6 +19,7 @@ use super::settings::Settings;
 use super::{Failure, print};
 use crate::config::{self, Config, Override, Protocol};
 use crate::protocol::timing::Mode;
+pub use remote::has_gateway;
 use system::{System, Tree};
 
 /// What the kernel calls a process of ours.
@@ -87,8 +89,17 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let (config, source) = configuration(&args.settings, &tree, &system)?;
     let mut findings = vec![source];
     findings.extend(config.warnings.iter().map(Finding::note));
+    let streams = config.listeners.iter().filter(|listener| listener.protocol != Protocol::Udp);
+    let own: Vec<_> =
+        streams.filter_map(|listener| listener.address).chain(config.http.address).collect();
     for bus in &config.buses {
-        let Some(port) = bus.link.serial() else { continue };
+        let port = match &bus.link {
+            config::Link::Serial(port) => port,
+            config::Link::Network(network) => {
+                findings.extend(remote::judge(&tree, network, &own));
+                continue;
+            }
+        };
         let slaves = config.slaves.iter().filter(|slave| slave.bus == bus.name);
         let modes: Vec<Mode> =
             slaves.map(|slave| slave.profile.speed.mode).chain([bus.defaults.speed.mode]).collect();

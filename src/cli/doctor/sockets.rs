@@ -1,5 +1,5 @@
-//! Facts about a listen address, from the kernel's socket tables. Binding it to see could make a
-//! gateway that starts at that moment fail.
+//! Facts about listen addresses and connections, from the kernel's socket tables. Binding an address
+//! to see could make a gateway that starts at that moment fail.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -9,6 +9,7 @@ use std::path::Path;
 use super::OWN_NAME;
 use super::system::{Process, Tree};
 
+const ESTABLISHED: &str = "01";
 const LISTENING: &str = "0A";
 const UNCONNECTED: &str = "07";
 
@@ -29,21 +30,32 @@ pub enum Owner {
 
 struct Socket {
     address: SocketAddr,
+    peer: SocketAddr,
     uid: u32,
     inode: u64,
 }
 
 pub fn examine(tree: &Tree, address: SocketAddr, udp: bool) -> Address {
     let (table, state) = if udp { ("udp", UNCONNECTED) } else { ("tcp", LISTENING) };
-    let tables = ["", "6"].map(|version| tree.read(&format!("/proc/net/{table}{version}")));
-    let taken = (tables.iter().flat_map(|table| table.lines()))
-        .filter_map(|row| socket(row, state))
-        .find(|socket| collide(socket.address, address));
+    let taken = sockets(tree, table, state).into_iter().find(|it| collide(it.address, address));
     let mut any_port = address;
     any_port.set_port(0);
     let is_local = address.ip().is_unspecified()
         || !UdpSocket::bind(any_port).is_err_and(|e| e.kind() == ErrorKind::AddrNotAvailable);
     Address { address, udp, is_local, owner: taken.map(|socket| owner(tree, &socket)) }
+}
+
+/// Who on this machine has a TCP connection to one of `addresses`.
+pub fn clients(tree: &Tree, addresses: &[SocketAddr]) -> Vec<Owner> {
+    let plain = |address: SocketAddr| (address.ip().to_canonical(), address.port());
+    let leads_there =
+        |socket: &&Socket| addresses.iter().any(|to| plain(*to) == plain(socket.peer));
+    sockets(tree, "tcp", ESTABLISHED).iter().filter(leads_there).map(|it| owner(tree, it)).collect()
+}
+
+fn sockets(tree: &Tree, table: &str, state: &str) -> Vec<Socket> {
+    let tables = ["", "6"].map(|version| tree.read(&format!("/proc/net/{table}{version}")));
+    tables.iter().flat_map(|table| table.lines()).filter_map(|row| socket(row, state)).collect()
 }
 
 fn owner(tree: &Tree, socket: &Socket) -> Owner {
@@ -67,20 +79,25 @@ fn owner(tree: &Tree, socket: &Socket) -> Owner {
 /// A row of `/proc/net/tcp` or its siblings, if the socket is in `state`.
 fn socket(row: &str, state: &str) -> Option<Socket> {
     let columns: Vec<&str> = row.split_whitespace().collect();
-    let &[_, local, _, actual, _, _, _, uid, _, inode, ..] = columns.as_slice() else {
+    let &[_, local, remote, actual, _, _, _, uid, _, inode, ..] = columns.as_slice() else {
         return None;
     };
-    let (ip, port) = local.split_once(':').filter(|_| actual == state)?;
+    (actual == state).then_some(Socket {
+        address: address(local)?,
+        peer: address(remote)?,
+        uid: uid.parse().ok()?,
+        inode: inode.parse().ok()?,
+    })
+}
+
+fn address(column: &str) -> Option<SocketAddr> {
+    let (ip, port) = column.split_once(':')?;
     // The address is printed as 32-bit words in the machine's byte order.
     let word = |at| Some(u32::from_str_radix(ip.get(at..at + 8)?, 16).ok()?.to_ne_bytes());
     let bytes = (0..ip.len()).step_by(8).map(word).collect::<Option<Vec<_>>>()?.concat();
     let ip = (<[u8; 4]>::try_from(&*bytes).map(IpAddr::from))
         .or_else(|_| <[u8; 16]>::try_from(&*bytes).map(IpAddr::from));
-    Some(Socket {
-        address: SocketAddr::new(ip.ok()?, u16::from_str_radix(port, 16).ok()?),
-        uid: uid.parse().ok()?,
-        inode: inode.parse().ok()?,
-    })
+    Some(SocketAddr::new(ip.ok()?, u16::from_str_radix(port, 16).ok()?))
 }
 
 /// `[::]` is taken to include IPv4, as it does by default. The tables do not say.

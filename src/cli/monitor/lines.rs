@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::{Failure, printable, still_read};
 use crate::cli::client::report::exception_name;
-use crate::protocol::{Hex, exception, request, rtu};
+use crate::protocol::{Hex, exception, mbap, request};
 use crate::telemetry::monitor::{Record, Traffic, What};
 
 pub struct Printer {
@@ -38,7 +38,7 @@ impl Printer {
         if let (What::Received { bus, bytes }, Some((_, held_bus, held))) =
             (what, &mut self.received)
             && bus == held_bus
-            && held.len() < rtu::MAX_FRAME
+            && held.len() < mbap::MAX_FRAME
         {
             held.extend(&bytes.0);
             return Ok(true);
@@ -160,8 +160,8 @@ fn in_words(kind: &str) -> &str {
         "jammed" => "jammed: the line does not fall silent",
         "framing" => "framing error",
         "parity" => "parity error",
-        "port_up" => "the port is open",
-        "port_down" => "the port is down",
+        "port_up" => "the port or connection is open",
+        "port_down" => "the port or connection is down",
         other => other,
     }
 }

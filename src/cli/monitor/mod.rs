@@ -40,7 +40,7 @@ pub struct Args {
     /// Also show the bytes of each request and reply
     #[arg(long)]
     raw: bool,
-    /// Also show every byte that the serial port sends and receives, noise too
+    /// Also show every byte that a bus sends and receives, noise too
     #[arg(long, conflicts_with_all = ["unit", "faults"])]
     wire: bool,
     /// Also write a capture for Wireshark. With -, write only that, to standard output

@@ -24,7 +24,7 @@ const COMMON_BAUDS: [u32; 8] = [9600, 19200, 38400, 115_200, 57600, 4800, 2400, 
 #[command(after_help = "Only reads are sent. Example: rtugate scan --device /dev/serial0 --search")]
 pub struct Args {
     /// The units or addresses to ask, such as 1-10,100
-    #[arg(short, long, alias = "unit", value_name = "RANGES", default_value = "1-247", value_parser = values::units::<1>)]
+    #[arg(short, long, alias = "unit", value_name = "RANGES", default_value = "1-247", value_parser = values::units::<0>)]
     units: Ranges,
     /// On a port, try the common baud rates, each with no, even and odd parity
     #[arg(long, requires = "port", conflicts_with = "gateway")]
@@ -50,8 +50,9 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let units: Vec<u8> = (1..=255).filter(|&unit| args.units.contains(unit.into())).collect();
+    let units: Vec<u8> = (0..=255).filter(|&unit| args.units.contains(unit.into())).collect();
     let request = Request::Read(args.offset, 1, args.table);
+    args.check_units(args.target.may_be_network())?;
     let mut report = Report::default();
     // What was found before a failure is still printed.
     let swept = match args.target.open()? {
@@ -64,7 +65,23 @@ pub fn run(args: Args) -> Result<(), Failure> {
             let mut probe = ThroughGateway { gateway: *gateway, request };
             sweep(&mut probe, &units, &mut Watcher::new(&mut report, units.len()))
         }
+        Target::Line(line) if line.bus.link.is_network() => {
+            args.check_units(line.bus.framing == Framing::Mbap)?;
+            if args.search || !args.bauds.is_empty() || !args.modes.is_empty() {
+                let message = "only the device itself can change the speed of a line behind it. \
+                               Leave out --search, --bauds and --modes";
+                return Err(Failure::Usage(message.to_owned()));
+            }
+            let mut probe = OnLine::new(*line, request, args.target.timeout);
+            tell(probe.plan(units.len(), &[probe.speed]));
+            report.bus = probe.line.has_siblings.then(|| probe.line.bus.name.clone());
+            report.is_network = true;
+            let swept = sweep(&mut probe, &units, &mut Watcher::new(&mut report, units.len()));
+            report.advice = probe.line.advice();
+            swept
+        }
         Target::Line(line) => {
+            args.check_units(false)?;
             let speeds = args.speeds(line.bus.defaults.speed);
             if line.bus.framing == Framing::Rtu && speeds.iter().any(|s| s.mode.data_bits != 8) {
                 let message = "RTU needs 8 data bits. Change --modes, or add --set framing=ascii";
@@ -110,6 +127,15 @@ fn search(
 }
 
 impl Args {
+    fn check_units(&self, zero_is_a_unit: bool) -> Result<(), Failure> {
+        if self.units.contains(0) && !zero_is_a_unit {
+            let message =
+                "unit 0 is the broadcast, except on a tcp:// device. Write --units within 1-255";
+            return Err(Failure::Usage(message.to_owned()));
+        }
+        Ok(())
+    }
+
     /// The bus's own speed comes first, where it is among them.
     fn speeds(&self, own: Speed) -> Vec<Speed> {
         let parities = [Parity::None, Parity::Even, Parity::Odd];

@@ -7,12 +7,15 @@ use super::sweep::{Doubt, Echo, Patience, Probe};
 use super::{Failure, Request};
 use crate::cli::client::{Answer, Gateway, Line, Reply};
 use crate::config::{Profile, show_duration};
+use crate::protocol::Framing;
 use crate::protocol::exception::{BUSY, PATH_UNAVAILABLE, TARGET_FAILED};
 use crate::protocol::timing::Speed;
 
 /// With the request's own time, this covers 247 addresses at 9600 baud in under 30 s.
 const SHORT: Duration = Duration::from_millis(90);
 const LONG: Duration = Duration::from_millis(1500);
+/// Leaves room for a round trip over Wi-Fi, and for a converter that waits before it sends a packet.
+const SHORT_ON_NETWORK: Duration = Duration::from_millis(300);
 const BUSY_PAUSE: Duration = Duration::from_millis(200);
 
 fn echo(Answer { reply, time }: Answer) -> Echo {
@@ -32,14 +35,19 @@ pub struct ThroughGateway {
 impl Probe for ThroughGateway {
     /// How long a slave may take is the gateway's to say.
     fn ask(&mut self, unit: u8, _: Patience) -> Result<Echo, Failure> {
-        Ok(match echo(self.gateway.ask(unit, &self.request)?) {
-            Echo::Answer(_, Some(PATH_UNAVAILABLE | TARGET_FAILED)) => Echo::Absent,
-            Echo::Answer(_, Some(BUSY)) => {
-                sleep(BUSY_PAUSE);
-                Echo::Unclear(Doubt::Busy)
-            }
-            other => other,
-        })
+        Ok(forwarded_echo(self.gateway.ask(unit, &self.request)?))
+    }
+}
+
+/// Any Modbus TCP device may be a gateway, which speaks for units that are absent.
+fn forwarded_echo(answer: Answer) -> Echo {
+    match echo(answer) {
+        Echo::Answer(_, Some(PATH_UNAVAILABLE | TARGET_FAILED)) => Echo::Absent,
+        Echo::Answer(_, Some(BUSY)) => {
+            sleep(BUSY_PAUSE);
+            Echo::Unclear(Doubt::Busy)
+        }
+        other => other,
     }
 }
 
@@ -57,26 +65,38 @@ impl OnLine {
 
     /// A slave cannot answer before t3.5, which is long on a slow line.
     fn short(&self, speed: Speed) -> Duration {
-        self.timeout.unwrap_or(SHORT.max(3 * speed.t35()))
+        let usual = if self.line.bus.link.is_network() { SHORT_ON_NETWORK } else { SHORT };
+        self.timeout.unwrap_or(usual.max(3 * speed.t35()))
+    }
+
+    fn long(&self) -> Duration {
+        let bus = &self.line.bus;
+        if bus.link.is_network() { bus.defaults.timeout } else { LONG }
+    }
+
+    fn is_tcp(&self) -> bool {
+        self.line.bus.framing == Framing::Mbap
     }
 
     /// How long it takes if no slave answers.
     pub fn duration(&self, addresses: usize, speeds: &[Speed]) -> Duration {
-        let size = self.line.bus.framing.encode(1, &self.request.pdu()).len();
+        let frame = self.line.bus.framing.encode(1, &self.request.pdu());
+        let size = if self.is_tcp() { 0 } else { frame.len() };
         let each = |speed: &Speed| (speed.wire_time(size) + self.short(*speed)) * addresses as u32;
-        speeds.iter().map(|speed| each(speed) + LONG).sum()
+        speeds.iter().map(|speed| each(speed) + self.long()).sum()
     }
 
     /// What is about to happen, and for how long.
     pub fn plan(&self, addresses: usize, speeds: &[Speed]) -> String {
         let time = self.duration(addresses, speeds);
         let speeds = match speeds {
-            [only] => only.to_string(),
-            _ => format!("{} speeds", speeds.len()),
+            _ if self.is_tcp() => String::new(),
+            [only] => format!(" at {only}"),
+            _ => format!(" at {} speeds", speeds.len()),
         };
         let device = &self.line.bus.link;
         let time = show_duration(Duration::from_secs(time.as_secs() + 1));
-        format!("Asking {addresses} addresses on {device} at {speeds}, in about {time}.")
+        format!("Asking {addresses} addresses on {device}{speeds}, in about {time}.")
     }
 }
 
@@ -85,13 +105,14 @@ impl Probe for OnLine {
         let short = self.short(self.speed);
         let profile = Profile {
             speed: self.speed,
-            timeout: if patience == Patience::Long { LONG.max(short) } else { short },
+            timeout: if patience == Patience::Long { self.long().max(short) } else { short },
             late_window: Some(SHORT),
             // The sweep does its own asking again.
             retries: 0,
             ..Profile::clone(&self.line.bus.defaults)
         };
-        self.line.ask(address, &self.request, profile).map(echo)
+        let answer = self.line.ask(address, &self.request, profile)?;
+        Ok(if self.is_tcp() { forwarded_echo(answer) } else { echo(answer) })
     }
 
     fn overheard(&mut self) -> Vec<u8> {

@@ -10,15 +10,22 @@ use crate::protocol::timing::Speed;
 
 /// From this many units on, it is suspicious if every one answers.
 const IMPLAUSIBLE: usize = 32;
+/// One lost packet takes TCP at least 200 ms to repair, and the next one twice that.
+const LEAST_ON_NETWORK_MS: u64 = 1000;
 
 #[derive(Default, Serialize)]
 pub struct Report {
     /// The bus's name, where the tables need it.
     #[serde(skip)]
     pub bus: Option<String>,
-    /// `None` behind a gateway.
+    /// `None` behind a gateway, and on the network.
     #[serde(skip)]
     pub bus_speed: Option<Speed>,
+    #[serde(skip)]
+    pub is_network: bool,
+    /// What to try if nothing is found on the network.
+    #[serde(skip)]
+    pub advice: Option<String>,
     slaves: Vec<Slave>,
     unclear: Vec<Unclear>,
 }
@@ -82,8 +89,12 @@ impl Report {
             answered: times.len(),
             fastest_ms: milliseconds(nth(0)),
             slowest_ms: milliseconds(slowest),
-            // A gateway's slowest round trip tells of its queue and retries, not of the slave.
-            timeout_ms: fitting_timeout(speed.map_or(nth(times.len() / 2), |_| slowest)),
+            timeout_ms: match speed {
+                Some(_) => fitting_timeout(slowest),
+                None if self.is_network => fitting_timeout(slowest).max(LEAST_ON_NETWORK_MS),
+                // A gateway's slowest round trip tells of its queue and retries, not of the slave.
+                None => fitting_timeout(nth(times.len() / 2)),
+            },
         };
         let line = format!("found    {name}: {}", slave.summary());
         let at = self.slaves.partition_point(|other| other.place.address <= address);
@@ -130,7 +141,13 @@ impl Report {
 
     /// The last word, which is a failure if nothing was found among `asked` addresses.
     pub fn verdict(&self, asked: usize) -> Result<String, String> {
+        if let (0, Some(advice)) = (self.slaves.len(), &self.advice) {
+            return Err(format!("found no slave. {advice}"));
+        }
         match (self.slaves.len(), self.bus_speed) {
+            (found, _) if self.is_network && found == asked && found >= IMPLAUSIBLE => {
+                Ok("Every unit answered, so the device probably ignores unit ids.".to_owned())
+            }
             (0, None) => Err("found no slave. See the gateway's status page, or stop it and \
                 scan its port with --search"
                 .to_owned()),

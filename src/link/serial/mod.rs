@@ -4,6 +4,7 @@ mod direction;
 mod error;
 mod gpio;
 mod holders;
+mod link;
 mod realtime;
 mod settings;
 mod switched;
@@ -25,9 +26,11 @@ use direction::{Switch, Switched};
 pub use error::{Cause, Error};
 pub use gpio::{find_line, line_names};
 pub use holders::{Holder, holders};
+pub(super) use link::SerialLink;
 use realtime::Realtime;
 use switched::{DRAIN_LIMIT, Timing};
 pub use sys::Counters;
+pub(super) use sys::unsent;
 
 /// An open port, held exclusively. Only [`Self::send`] can block for long.
 pub struct Port {

@@ -52,7 +52,8 @@ pub fn set_policy(policy: c_int, priority: c_int) -> Result<()> {
     }
 }
 
-/// The bytes that the driver has not yet handed to the hardware.
+/// The bytes that the driver has not yet handed to the hardware. On a TCP socket, where the same
+/// request is called `SIOCOUTQ`, the bytes that the peer has not yet acknowledged.
 pub fn unsent(fd: BorrowedFd<'_>) -> Result<u32> {
     // SAFETY: TIOCOUTQ writes one int.
     Ok(unsafe { ioctl(fd, libc::TIOCOUTQ, [0]) }?[0])

@@ -1,6 +1,7 @@
 //! Joins a responder to a real port and the real clock, on a thread of its own.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -11,7 +12,7 @@ use tokio::sync::mpsc;
 use super::responder::{Action, Notice, Responder};
 use crate::config::SerialListener;
 use crate::link::serial::{self, Cause, Port};
-use crate::link::{Timer, Waker};
+use crate::link::{Timer, Waker, Watch};
 use crate::sync::lock;
 
 /// The longest that the port's last user is expected to keep it after a reload.
@@ -136,7 +137,7 @@ impl Driver {
                         return Ok(());
                     }
                     let until = until.into_iter().chain(port.deadline()).min();
-                    self.timer.wait(&self.shared.waker, Some(&port), until);
+                    self.timer.wait(&self.shared.waker, Some(Watch::Readable(port.as_fd())), until);
                 }
             }
         }

@@ -1,0 +1,226 @@
+//! A TCP connection as a bus's link: made, kept, and made again, without ever blocking.
+
+mod connection;
+mod dial;
+mod error;
+mod lookup;
+mod own;
+mod pace;
+mod probe;
+mod session;
+#[cfg(test)]
+mod tests;
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{Link, News, Watch};
+use crate::config::Network;
+use crate::exchange::{BusEvent, Fault, Outage};
+use crate::protocol::timing::Speed;
+use dial::Dialer;
+pub use error::Cause;
+use lookup::Resolver;
+pub use lookup::system_resolver as resolve;
+pub use own::{OwnListener, reaches};
+use pace::Pace;
+pub use probe::probe;
+use session::{EndedBy, Session};
+
+/// A device that kept hanging up counts as up again once it answers, or keeps a connection so long.
+const STEADY: Duration = Duration::from_secs(3);
+
+enum State {
+    /// No try has been made yet.
+    New,
+    /// Until [`Pace`] allows the next try.
+    Pausing,
+    Dialing,
+    /// Connected, and silent: for `connect_delay`, or to see whether the device hangs up.
+    Settling {
+        session: Session,
+        until: Instant,
+    },
+    Open(Session),
+    /// The bus may still find a reply among its last bytes, so it is judged at the next poll.
+    Ended(Session, EndedBy),
+}
+
+pub struct TcpLink {
+    state: State,
+    dialer: Dialer,
+    pace: Pace,
+    /// When to report that it is up, where being open does not yet show that.
+    up_at: Option<Instant>,
+}
+
+impl TcpLink {
+    pub fn new(config: Network, now: Instant) -> Self {
+        Self::with_resolver(config, resolve, now)
+    }
+
+    fn with_resolver(config: Network, resolver: Resolver, now: Instant) -> Self {
+        let dialer = Dialer::new(config, resolver, now);
+        Self { state: State::New, dialer, pace: Pace::new(now), up_at: None }
+    }
+
+    fn begin(&mut self, now: Instant, news: &mut Vec<News>) -> State {
+        self.pace.tried(now);
+        self.dialer.begin(now);
+        self.dial(now, news)
+    }
+
+    fn dial(&mut self, now: Instant, news: &mut Vec<News>) -> State {
+        let session = match self.dialer.poll(now) {
+            None => return State::Dialing,
+            Some(Err(cause)) => return self.fail(&cause, news),
+            Some(Ok(connection)) => Session::new(connection, now),
+        };
+        let proven_at = if self.pace.is_wary() { session.lasts_at } else { now };
+        news.push(News::Opening);
+        State::Settling { session, until: proven_at.max(now + self.dialer.config.connect_delay) }
+    }
+
+    fn open(&mut self, session: Session, now: Instant, news: &mut Vec<News>) -> State {
+        self.up_at = Some(if self.pace.keeps_hanging_up() { now + STEADY } else { now });
+        self.report_up(now, news);
+        news.push(News::Opened);
+        State::Open(session)
+    }
+
+    fn report_up(&mut self, now: Instant, news: &mut Vec<News>) {
+        news.extend(self.up_at.take_if(|due| *due <= now).map(|_| News::Event(BusEvent::Up)));
+    }
+
+    fn fail(&mut self, cause: &Cause, news: &mut Vec<News>) -> State {
+        if !self.pace.failed(matches!(cause.outage(), Outage::Refused | Outage::HangsUp)) {
+            news.extend([News::Event(cause.event(&self.dialer.config.endpoint)), News::Lost]);
+        }
+        State::Pausing
+    }
+
+    /// Requests go on waiting: it may be one client's request that makes the device hang up.
+    fn judge(&mut self, session: Session, by: EndedBy, now: Instant, news: &mut Vec<News>) {
+        self.pace.ended(session.end(by, now));
+        self.up_at = None;
+        if self.pace.keeps_hanging_up() {
+            news.push(News::Event(Cause::HangsUpWhenAsked.event(&self.dialer.config.endpoint)));
+        }
+    }
+
+    fn end(&mut self, by: EndedBy, news: &mut Vec<News>) {
+        self.state = match std::mem::replace(&mut self.state, State::Pausing) {
+            State::Open(session) => {
+                news.push(News::Opening);
+                State::Ended(session, by)
+            }
+            other => other,
+        };
+    }
+}
+
+impl Link for TcpLink {
+    fn poll(
+        &mut self,
+        now: Instant,
+        wanted: bool,
+        buffer: &mut [u8],
+        news: &mut Vec<News>,
+    ) -> usize {
+        if let State::Open(session) = &mut self.state {
+            let received = session.receive(buffer, now);
+            self.report_up(now, news);
+            return received.map_err(|by| self.end(by, news)).unwrap_or(0);
+        }
+        self.state = match std::mem::replace(&mut self.state, State::Pausing) {
+            State::New => {
+                news.push(News::Opening);
+                self.begin(now, news)
+            }
+            State::Pausing if self.pace.next_try(wanted) <= now => self.begin(now, news),
+            State::Dialing => self.dial(now, news),
+            State::Settling { mut session, until } => match session.receive(buffer, now) {
+                Ok(0) if until <= now => self.open(session, now, news),
+                Ok(0) => State::Settling { session, until },
+                // A greeting, or an old reply: nothing has been asked on this connection.
+                Ok(count) => {
+                    let bytes = Bytes::copy_from_slice(&buffer[..count]);
+                    news.push(News::Event(BusEvent::Received(bytes)));
+                    State::Settling { session, until }
+                }
+                Err(EndedBy::Device) => self.fail(&Cause::HangsUp, news),
+                Err(EndedBy::Us) => self.fail(&Cause::Floods, news),
+            },
+            State::Ended(session, by) => {
+                self.judge(session, by, now, news);
+                State::Pausing
+            }
+            unchanged => unchanged,
+        };
+        0
+    }
+
+    fn send(
+        &mut self,
+        frame: &[u8],
+        _: Speed,
+        _: &dyn Fn(),
+        news: &mut Vec<News>,
+    ) -> Option<Instant> {
+        let now = Instant::now();
+        if let State::Open(session) = &mut self.state
+            && !session.send(frame, self.dialer.config.connect_timeout, now)
+        {
+            self.end(EndedBy::Us, news);
+        }
+        Some(now)
+    }
+
+    fn reopen(&mut self, news: &mut Vec<News>) {
+        self.end(EndedBy::Us, news);
+    }
+
+    fn observe(&mut self, event: &BusEvent, news: &mut Vec<News>) {
+        let (State::Open(session) | State::Ended(session, _)) = &mut self.state else { return };
+        match event {
+            BusEvent::Responded { .. } => {
+                session.answered();
+                news.extend(self.up_at.take().map(|_| News::Event(BusEvent::Up)));
+            }
+            // Its client is about to hear that it failed, so it must not arrive after all.
+            BusEvent::Fault { kind: Fault::Timeout, .. } if !session.connection.has_delivered() => {
+                self.end(EndedBy::Us, news);
+            }
+            _ => {}
+        }
+    }
+
+    fn deadline(&self, wanted: bool) -> Option<Instant> {
+        match &self.state {
+            State::New | State::Ended(..) => Some(self.pace.tried_at()),
+            State::Pausing => Some(self.pace.next_try(wanted)),
+            State::Dialing => Some(self.dialer.deadline()),
+            State::Settling { until, .. } => Some(*until),
+            State::Open(session) => session.deliver_by.into_iter().chain(self.up_at).min(),
+        }
+    }
+
+    fn watch(&self) -> Option<Watch<'_>> {
+        match &self.state {
+            State::Dialing => self.dialer.watch(),
+            State::Settling { session, .. } | State::Open(session) => {
+                Some(Watch::Readable(session.connection.fd()))
+            }
+            State::New | State::Pausing | State::Ended(..) => None,
+        }
+    }
+}
+
+impl Drop for TcpLink {
+    fn drop(&mut self) {
+        if let State::Settling { session, .. } | State::Open(session) = &self.state {
+            session.connection.part_gently();
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! The connection of a network bus: how it is made, kept, lost and replaced.
+
+mod remote;
+mod support;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{scope, sleep};
+use std::time::Instant;
+
+use remote::Step::{HangUp, Send};
+use remote::*;
+use rustix::process::Signal;
+use support::*;
+
+const UP: &str = "rtugate_bus_up";
+const LOSSES: &str = "rtugate_bus_losses_total";
+
+/// Polls until the device answers. No reply on the way may be wrong.
+#[track_caller]
+fn await_service(client: &mut Client) {
+    eventually("the device is served", || {
+        let reply = client.ask(1, &read(9, 1));
+        assert!(reply[0] == 0x83 || reply == answer(1, &read(9, 1)), "{reply:02X?}");
+        reply[0] == 3
+    });
+}
+
+#[test]
+fn many_clients_share_one_connection_and_units_0_and_255_are_ordinary() {
+    let remote = Remote::tcp(prompt);
+    let (_site, gateway) = remote.gateway("");
+    scope(|scope| {
+        for unit in [0, 1, 2, 255] {
+            let mut client = gateway.client();
+            scope.spawn(move || {
+                for offset in 0..100 {
+                    client.expect(unit, &read(offset, 3));
+                    client.expect(unit, &write(offset, 7));
+                }
+            });
+        }
+    });
+    assert_eq!((remote.connections(), remote.asked().len()), (1, 800));
+}
+
+#[test]
+fn a_device_is_reached_by_name_and_over_ipv6() {
+    let remote = Remote::tcp(prompt);
+    let (_site, gateway) = start(&format!("tcp://localhost:{}", remote.address.port()), "");
+    gateway.client().expect(1, &read(0, 1));
+    if std::net::TcpListener::bind("[::1]:0").is_err() {
+        return eprintln!("this machine has no IPv6");
+    }
+    let remote = Remote::new(Habits { ip: "::1", ..Habits::of("rtu-over-tcp") }, prompt).plug();
+    remote.gateway("").1.client().expect(1, &read(0, 1));
+}
+
+#[test]
+fn a_device_that_comes_and_goes_costs_0a_while_it_is_away() {
+    let remote = Remote::new(Habits::of("tcp"), prompt);
+    let (_site, gateway) = remote.gateway("");
+    let (mut client, request) = (gateway.client(), read(0, 1));
+    assert_eq!(client.ask(1, &request), exception(&request, 0x0A));
+    gateway.await_log(&format!("{} refused the connection", remote.url()));
+    assert_eq!(http_get(gateway.http, "/healthz").0, 503);
+    let remote = remote.plug();
+    await_service(&mut client);
+    assert_eq!([UP, LOSSES].map(|name| gateway.metric(name, &[])), [1.0, 0.0]);
+    remote.unplug();
+    gateway.await_metric(LOSSES, &[], 1.0);
+    assert_eq!(client.ask(1, &request), exception(&request, 0x0A));
+}
+
+#[test]
+fn an_idle_hang_up_is_no_fault_and_a_write_right_after_it_is_served() {
+    let remote =
+        Remote::new(Habits { idle_timeout: Some(ms(400)), ..Habits::of("tcp") }, prompt).plug();
+    let (_site, gateway) = remote.gateway("retries = 0");
+    let mut client = gateway.client();
+    for offset in 0..20 {
+        client.expect(1, &write(offset, 1));
+        remote.hang_up();
+    }
+    let before = remote.connections();
+    eventually("it has connected again, unasked", || remote.connections() >= before + 2);
+    remote.hang_up();
+    client.expect(1, &write(20, 1));
+    assert_eq!(remote.asked().len(), 21);
+    assert_eq!([UP, LOSSES].map(|name| gateway.metric(name, &[])), [1.0, 0.0]);
+    assert!(!gateway.log().contains("WARN") && !gateway.log().contains("ERROR"));
+}
+
+#[test]
+fn a_device_that_hangs_up_after_each_reply_serves_a_queue_with_a_gap() {
+    let remote = Remote::tcp(|asked| vec![Send(asked.reply()), HangUp]);
+    let (_site, gateway) = remote.gateway("gap = \"200ms\"\nretries = 0");
+    let mut client = gateway.client();
+    (0..5).for_each(|offset| _ = client.send(1, &write(offset, 1)));
+    (0..5).for_each(|offset| assert_eq!(client.receive(), write(offset, 1)));
+}
+
+#[test]
+fn a_read_is_retried_on_a_new_connection_and_a_write_never_is() {
+    let script = |asked: &Asked| match (asked.pdu[0], asked.connection) {
+        (6, _) | (_, 0) => vec![HangUp],
+        _ => prompt(asked),
+    };
+    for remote in [Remote::tcp(script), Remote::converter(script)] {
+        let (_site, gateway) = remote.gateway("retry_writes = true\nlate_window = \"0s\"");
+        let mut client = gateway.client();
+        client.expect(1, &read(0, 1));
+        assert_eq!(client.ask(1, &write(0, 1)), [0x86, 0x0B]);
+        client.expect(1, &read(1, 1));
+        assert_eq!(remote.asked().iter().filter(|asked| asked.pdu[0] == 6).count(), 1);
+    }
+}
+
+#[test]
+fn a_request_that_makes_the_device_hang_up_hurts_only_its_client() {
+    let remote = Remote::tcp(|asked| if asked.unit == 9 { vec![HangUp] } else { prompt(asked) });
+    let (_site, gateway) = remote.gateway("");
+    let (mut bad, mut good) = (gateway.client(), gateway.client());
+    for offset in 0..2 {
+        (0..3).for_each(|_| assert_eq!(bad.ask(9, &write(0, 1)), [0x86, 0x0B]));
+        good.expect(1, &write(offset, 1));
+    }
+    gateway.await_log("hangs up on each request");
+    gateway.await_metric(UP, &[], 1.0);
+}
+
+#[test]
+fn a_device_that_hangs_up_at_once_is_not_hammered_and_is_served_when_it_is_free() {
+    let busy = Arc::new(AtomicBool::new(true));
+    let is_busy = busy.clone();
+    let greeting = Box::new(move |_| match is_busy.load(Relaxed) {
+        true => vec![Send(b"Port already in use\r\n".to_vec()), HangUp],
+        false => Vec::new(),
+    });
+    let remote = Remote::new(Habits { greeting, ..Habits::of("tcp") }, prompt).plug();
+    let (began, (_site, gateway)) = (Instant::now(), remote.gateway(""));
+    gateway.await_log("Another client may have its only connection");
+    let mut client = gateway.client();
+    while began.elapsed() < ms(3000) {
+        assert!(matches!(client.ask(1, &read(0, 1))[..], [0x83, 0x0A | 0x0B]));
+    }
+    assert!(
+        remote.connections() as u64 <= 5 + began.elapsed().as_secs(),
+        "{}",
+        remote.connections()
+    );
+    assert_eq!(gateway.metric(UP, &[]), 0.0);
+    busy.store(false, Relaxed);
+    await_service(&mut client);
+    gateway.await_metric(UP, &[], 1.0);
+}
+
+#[test]
+fn a_stalled_connection_is_replaced() {
+    let remote = Remote::tcp(|asked| if asked.connection > 0 { prompt(asked) } else { Vec::new() });
+    let (_site, gateway) = remote.gateway("timeout = \"300ms\"\nprobe_interval = \"300ms\"");
+    await_service(&mut gateway.client());
+    assert_eq!(gateway.metric(LOSSES, &[]), 0.0);
+}
+
+#[test]
+fn a_connect_that_hangs_and_a_name_that_fails_delay_no_other_bus_and_no_stop() {
+    let (deaf, good) = (Remote::new(Habits::of("tcp"), prompt), Remote::tcp(prompt));
+    let _backlog = deaf.deafen();
+    let (_site, mut gateway) = good.gateway(&format!(
+        "[bus.deaf]\ndevice = \"{}\"\nconnect_timeout = \"10m\"\nqueue_timeout = \"1s\"\n\
+         [bus.nameless]\ndevice = \"{UNRESOLVABLE}\"\n\
+         [slave.a]\nunit = 2\nbus = \"deaf\"\n[slave.b]\nunit = 3\nbus = \"nameless\"",
+        deaf.url()
+    ));
+    let (mut waiting, mut client) = (gateway.client(), gateway.client());
+    waiting.send(2, &write(0, 1));
+    client.expect(1, &read(0, 1));
+    assert_eq!(client.ask(3, &read(0, 1)), [0x83, 0x0A]);
+    gateway.await_log("has a name that does not resolve");
+    assert_eq!(waiting.receive(), [0x86, 0x06], "its deadline holds");
+    gateway.signal(Signal::TERM);
+    assert!(gateway.await_exit().success());
+}
+
+#[test]
+fn a_request_waits_for_the_first_try_and_the_next_does_not() {
+    let deaf = Remote::new(Habits::of("tcp"), prompt);
+    let _backlog = deaf.deafen();
+    let (began, (_site, gateway)) = (Instant::now(), deaf.gateway("connect_timeout = \"2s\""));
+    let mut client = gateway.client();
+    assert_eq!(client.ask(1, &read(0, 1)), [0x83, 0x0A]);
+    let failed = began.elapsed();
+    (0..10).for_each(|_| assert_eq!(client.ask(1, &read(0, 1)), [0x83, 0x0A]));
+    assert!(failed >= ms(2000) && began.elapsed() < failed + ms(10_000));
+    gateway.await_log("is unreachable");
+}
+
+#[test]
+fn a_name_that_leads_to_our_own_listener_is_refused() {
+    let remote = Remote::tcp(prompt);
+    let (site, gateway) = remote.gateway("");
+    configure(&site, &format!("tcp://localhost:{}", gateway.listeners[0].port()), "");
+    gateway.reload();
+    gateway.await_log("this gateway's own listener");
+    assert_eq!(gateway.client().ask(1, &read(0, 1)), [0x83, 0x0A]);
+}
+
+#[test]
+fn a_reload_keeps_the_connection_unless_its_settings_change() {
+    let (first, second) = (Remote::tcp(prompt), Remote::converter(prompt));
+    let (site, gateway) = first.gateway("");
+    let _line = site.plug(healthy);
+    let mut client = gateway.client();
+    let mut switch = |device: &str, keys| {
+        configure(&site, device, keys);
+        gateway.reload();
+        client.expect(1, &read(0, 1));
+    };
+    switch(&first.url(), "timeout = \"5s\"");
+    assert_eq!(first.connections(), 1);
+    switch(&first.url(), "connect_delay = \"1ms\"");
+    assert_eq!(first.connections(), 2);
+    switch(&second.url(), "");
+    switch(site.path("main").to_str().unwrap(), "timeout = \"5s\"");
+    assert_eq!((first.asked().len(), second.asked().len()), (2, 1));
+    assert_eq!([UP, LOSSES].map(|name| gateway.metric(name, &[])), [1.0, 0.0]);
+}
+
+#[test]
+fn an_idle_bus_costs_no_cpu_whatever_its_state() {
+    let (open, refusing) = (Remote::tcp(prompt), Remote::new(Habits::of("tcp"), prompt));
+    let (_site, gateway) = open.gateway(&format!(
+        "[bus.refusing]\ndevice = \"{}\"\n[bus.nameless]\ndevice = \"{UNRESOLVABLE}\"",
+        refusing.url()
+    ));
+    gateway.client().expect(1, &read(0, 1));
+    sleep(ms(500));
+    let before = gateway.cpu_time();
+    sleep(ms(2000));
+    assert!(gateway.cpu_time().saturating_sub(before) < ms(100));
+}

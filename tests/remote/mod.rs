@@ -1,0 +1,221 @@
+//! A scripted device on the network, and a gateway whose bus `main` leads to it.
+#![allow(dead_code, reason = "each test file uses a part")]
+
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, Type};
+
+use crate::support::{Gateway, Site, answer, good, mbap, rtugate};
+
+#[derive(Clone, Debug)]
+pub struct Asked {
+    /// Counted from 0.
+    pub connection: usize,
+    /// Of that connection.
+    pub age: Duration,
+    /// `None` through a converter.
+    pub transaction: Option<u16>,
+    pub unit: u8,
+    pub pdu: Vec<u8>,
+}
+
+impl Asked {
+    /// A healthy slave's, in the framing of the request.
+    pub fn reply(&self) -> Vec<u8> {
+        match self.transaction {
+            Some(id) => self.reply_as(id),
+            None => good(self.unit, &self.pdu),
+        }
+    }
+
+    pub fn reply_as(&self, transaction: u16) -> Vec<u8> {
+        mbap(transaction, self.unit, &answer(self.unit, &self.pdu))
+    }
+}
+
+#[derive(Clone)]
+pub enum Step {
+    Send(Vec<u8>),
+    Pause(Duration),
+    HangUp,
+}
+
+pub fn prompt(asked: &Asked) -> Vec<Step> {
+    vec![Step::Send(asked.reply())]
+}
+
+pub struct Habits {
+    pub scheme: &'static str,
+    pub ip: &'static str,
+    pub idle_timeout: Option<Duration>,
+    /// What it does when it has accepted the connection of this number.
+    pub greeting: Box<dyn Fn(usize) -> Vec<Step> + Send + Sync>,
+}
+
+impl Habits {
+    pub fn of(scheme: &'static str) -> Self {
+        Self { scheme, ip: "127.0.0.1", idle_timeout: None, greeting: Box::new(|_| Vec::new()) }
+    }
+}
+
+#[derive(Default)]
+struct Record {
+    asked: Vec<Asked>,
+    connections: usize,
+    open: Option<TcpStream>,
+}
+
+struct Shared {
+    socket: Socket,
+    habits: Habits,
+    script: Box<dyn Fn(&Asked) -> Vec<Step> + Send + Sync>,
+    record: Mutex<Record>,
+}
+
+/// It serves one connection at a time, as many inverters do.
+pub struct Remote {
+    pub address: SocketAddr,
+    shared: Arc<Shared>,
+}
+
+impl Remote {
+    pub fn tcp(script: impl Fn(&Asked) -> Vec<Step> + Send + Sync + 'static) -> Self {
+        Self::new(Habits::of("tcp"), script).plug()
+    }
+
+    pub fn converter(script: impl Fn(&Asked) -> Vec<Step> + Send + Sync + 'static) -> Self {
+        Self::new(Habits::of("rtu-over-tcp"), script).plug()
+    }
+
+    /// It has its port, but refuses connections until it is plugged in.
+    pub fn new(
+        habits: Habits,
+        script: impl Fn(&Asked) -> Vec<Step> + Send + Sync + 'static,
+    ) -> Self {
+        let any = SocketAddr::new(habits.ip.parse().unwrap(), 0);
+        let socket = Socket::new(Domain::for_address(any), Type::STREAM, None).unwrap();
+        socket.bind(&any.into()).unwrap();
+        let address = socket.local_addr().unwrap().as_socket().unwrap();
+        let shared = Shared { socket, habits, script: Box::new(script), record: Mutex::default() };
+        Self { address, shared: Arc::new(shared) }
+    }
+
+    pub fn plug(self) -> Self {
+        let shared = self.shared.clone();
+        shared.socket.listen(8).unwrap();
+        std::thread::spawn(move || {
+            while let Ok((stream, _)) = shared.socket.accept() {
+                let stream = TcpStream::from(stream);
+                let _ = shared.serve(&stream);
+                let _ = stream.shutdown(Shutdown::Both);
+                shared.record.lock().unwrap().open = None;
+            }
+        });
+        self
+    }
+
+    /// Makes it ignore new connections for as long as the result is kept, by filling its backlog.
+    pub fn deafen(&self) -> Vec<TcpStream> {
+        self.shared.socket.listen(0).unwrap();
+        let connect = || TcpStream::connect_timeout(&self.address, Duration::from_millis(300)).ok();
+        std::iter::from_fn(connect).take(16).collect()
+    }
+
+    /// From now on it refuses connections.
+    pub fn unplug(&self) {
+        let _ = self.shared.socket.shutdown(Shutdown::Both);
+        self.hang_up();
+    }
+
+    pub fn hang_up(&self) {
+        if let Some(stream) = &self.shared.record.lock().unwrap().open {
+            let _ = stream.shutdown(Shutdown::Both);
+        }
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}", self.shared.habits.scheme, self.address)
+    }
+
+    pub fn asked(&self) -> Vec<Asked> {
+        self.shared.record.lock().unwrap().asked.clone()
+    }
+
+    pub fn connections(&self) -> usize {
+        self.shared.record.lock().unwrap().connections
+    }
+
+    pub fn gateway(&self, keys: &str) -> (Site, Gateway) {
+        start(&self.url(), keys)
+    }
+}
+
+impl Drop for Remote {
+    fn drop(&mut self) {
+        self.unplug();
+    }
+}
+
+impl Shared {
+    fn serve(&self, mut stream: &TcpStream) -> io::Result<()> {
+        let (connection, opened) = {
+            let mut record = self.record.lock().unwrap();
+            (record.open, record.connections) = (Some(stream.try_clone()?), record.connections + 1);
+            (record.connections - 1, Instant::now())
+        };
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(self.habits.idle_timeout)?;
+        perform(stream, (self.habits.greeting)(connection))?;
+        loop {
+            // Every request in these tests has five bytes of PDU.
+            let is_tcp = self.habits.scheme == "tcp";
+            let mut frame = vec![0; if is_tcp { 12 } else { 8 }];
+            stream.read_exact(&mut frame)?;
+            let transaction = is_tcp.then(|| u16::from_be_bytes([frame[0], frame[1]]));
+            let body = &frame[if is_tcp { 6 } else { 0 }..][..6];
+            let (unit, pdu, age) = (body[0], body[1..].to_vec(), opened.elapsed());
+            let asked = Asked { connection, age, transaction, unit, pdu };
+            self.record.lock().unwrap().asked.push(asked.clone());
+            perform(stream, (self.script)(&asked))?;
+        }
+    }
+}
+
+fn perform(mut stream: &TcpStream, steps: Vec<Step>) -> io::Result<()> {
+    steps.into_iter().try_for_each(|step| match step {
+        Step::Send(bytes) => stream.write_all(&bytes),
+        Step::Pause(time) => {
+            std::thread::sleep(time);
+            Ok(())
+        }
+        Step::HangUp => Err(io::ErrorKind::ConnectionAborted.into()),
+    })
+}
+
+/// `keys` belong to `[bus.main]`, and more tables may follow them.
+pub fn configure(site: &Site, device: &str, keys: &str) {
+    let sockets = "http.address = \"127.0.0.1:0\"\n\
+                   listener.scada = { address = \"127.0.0.1:0\", bus = \"main\" }";
+    let text = format!("{sockets}\n[bus.main]\ndevice = \"{device}\"\n{keys}");
+    std::fs::write(site.path("rtugate.toml"), text).unwrap();
+}
+
+pub fn start(device: &str, keys: &str) -> (Site, Gateway) {
+    let site = Site::new();
+    configure(&site, device, keys);
+    let gateway = Gateway::start(site.command());
+    (site, gateway)
+}
+
+/// Runs a command to its end. Returns its exit code, and both kinds of output.
+pub fn run(arguments: &str) -> (i32, String) {
+    let output = rtugate().args(arguments.split_whitespace()).output().unwrap();
+    let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    (output.status.code().unwrap(), text)
+}
+
+/// A name that fails to resolve without a question to any DNS server.
+pub const UNRESOLVABLE: &str = "tcp://[fe80::1%nosuchif]:502";
