@@ -128,7 +128,7 @@ impl Kind {
                 "connect_delay",
                 "transaction_ids",
             ],
-            Self::Slave => &["unit", "address", "bus"],
+            Self::Slave => &["unit", "address", "bus", "listeners"],
             Self::Rule => &["clients", "roles", "units", "functions", "offsets", "broadcast"],
         };
         let more = match self {

@@ -49,6 +49,9 @@ fn a_mistake_names_its_line_and_its_cure() {
         ("gpio_line = 4", 3, "direction = \"gpio\""),
         ("[slave.a]\nunit = 1\n[slave.b]\nunit = 1", 6, "slave `a` has unit 1 too"),
         ("[slave.a]\nunit = 1\nbus = \"mian\"", 5, "Did you mean \"main\"?"),
+        ("[slave.a]\nunit = 1\nlisteners = [\"mian\"]", 5, "Did you mean \"main\"?"),
+        ("[slave.a]\nunit = 1\nlisteners = []", 5, "is empty"),
+        ("[slave.a]\nunit = 1\n[slave.b]\nunit = 1\nlisteners = \"main\"", 6, "own `listeners`"),
         ("[slaves.a]\nunit = 1", 3, "Did you mean `slave`?"),
         ("[listener.a]\nallow = []", 4, "is empty"),
         ("[listener.a]\nprotocol = \"tls\"", 3, "needs `certificate`"),
@@ -75,6 +78,13 @@ fn a_slave_that_takes_its_unit_from_another_buss_listener_is_pointed_out() {
     assert!(config(site).warnings.is_empty(), "the table is the only way to bus b");
     let both = config(&format!("{site}\n[listener.m]\naddress = \"0.0.0.0:1\"\nbus = \"b\""));
     assert!(both.warnings[0].contains("unit 1 to bus `b` also from listener `l`"));
+}
+
+#[test]
+fn a_listener_that_reaches_a_slave_without_its_table_is_pointed_out() {
+    let site = "[listener.l]\n[listener.m]\naddress = \"0.0.0.0:1\"\n[slave.s]\nunit = 1\nlisteners = [\"l\"";
+    assert!(config(&format!("{site}]")).warnings[0].contains("`m` still reaches slave `s`"));
+    assert!(config(&format!("{site}, \"m\"]")).warnings.is_empty());
 }
 
 #[test]

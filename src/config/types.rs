@@ -8,7 +8,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use tracing::Level;
 
-use super::{Link, Ranges, TransactionIds};
+use super::{Link, Ranges, Scope, TransactionIds};
 use crate::protocol::rtu::CrcOrder;
 use crate::protocol::timing::Speed;
 use crate::protocol::{BROADCAST, Framing};
@@ -218,6 +218,7 @@ pub struct Slave {
     pub unit: u8,
     pub address: u8,
     pub bus: String,
+    pub listeners: Scope,
     pub profile: Arc<Profile>,
 }
 

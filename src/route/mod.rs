@@ -63,7 +63,9 @@ impl Router {
     }
 
     pub fn decide(&self, listener: &Listener, client: &Client, unit: u8, pdu: &[u8]) -> Decision {
-        let route = match self.config.slaves.iter().find(|slave| slave.unit == unit) {
+        let is_asked =
+            |slave: &&Slave| slave.unit == unit && slave.listeners.includes(&listener.name);
+        let route = match self.config.slaves.iter().find(is_asked) {
             Some(slave) => self.to_slave(slave),
             None => listener.bus.as_ref().and_then(|bus| self.to_address(bus, unit)),
         };

@@ -179,7 +179,9 @@ fn identities(bus: &str, slaves: &[config::Slave]) -> BTreeMap<u8, Identity> {
             units: Vec::new(),
             timeout: slave.profile.timeout,
         });
-        identity.units.push(slave.unit);
+        if !identity.units.contains(&slave.unit) {
+            identity.units.push(slave.unit);
+        }
     }
     identities
 }

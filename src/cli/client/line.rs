@@ -47,12 +47,7 @@ impl Line {
 
     /// A unit that has a `[slave]` table gets its address and settings, as through the gateway.
     pub fn ask_unit(&mut self, unit: u8, request: &Request) -> Result<Answer, Failure> {
-        let (address, profile) = match self.slaves.iter().find(|slave| slave.unit == unit) {
-            Some(Slave { bus, .. }) if *bus != self.bus.name => {
-                return Err(Failure::Usage(format!(
-                    "unit {unit} is on another bus. Use --bus {bus}"
-                )));
-            }
+        let (address, profile) = match self.table_of(unit)? {
             Some(slave) => (slave.address, &slave.profile),
             None => (unit, &self.bus.defaults),
         };
@@ -91,6 +86,23 @@ impl Line {
                 .to_owned(),
             None => return None,
         })
+    }
+
+    fn table_of(&self, unit: u8) -> Result<Option<&Slave>, Failure> {
+        let tables = || self.slaves.iter().filter(|slave| slave.unit == unit);
+        let mut here = tables().filter(|slave| slave.bus == self.bus.name);
+        let first = here.next();
+        let other = here.find(|other| first.is_some_and(|first| first.address != other.address));
+        Err(Failure::Usage(match (first, other, tables().find(|slave| slave.listeners.is_all())) {
+            (Some(first), Some(other), _) => format!(
+                "slaves `{}` and `{}` are both unit {unit}. Ask one's listener with --gateway, or its address with --device",
+                first.name, other.name
+            ),
+            (None, _, Some(Slave { bus, .. })) => {
+                format!("unit {unit} is on another bus. Use --bus {bus}")
+            }
+            _ => return Ok(first),
+        }))
     }
 
     fn check_broadcast(&self, request: &Request) -> Result<(), Failure> {

@@ -77,7 +77,8 @@ pub fn check_free(keys: &mut Reader<'_>, address: SocketAddr, udp: bool, listene
 pub fn second_ids(listener: &Listener, slaves: &[Slave]) -> Vec<String> {
     let is_exposed = |slave: &&Slave| {
         listener.bus.as_ref() == Some(&slave.bus)
-            && slaves.iter().all(|other| other.unit != slave.address)
+            && slave.listeners.includes(&listener.name)
+            && !has_table(listener, slave.address, slaves)
     };
     let warn = |rule: &Rule, Slave { name, unit, address, .. }: &Slave| {
         let units = rule.units.as_ref()?;
@@ -96,20 +97,45 @@ pub fn second_ids(listener: &Listener, slaves: &[Slave]) -> Vec<String> {
 }
 
 /// Warns where buses have listeners of their own, but a slave's table takes its unit id from all.
-pub fn diverted(Slave { name, unit, bus, .. }: &Slave, listeners: &[Listener]) -> Option<String> {
+pub fn diverted(slave: &Slave, listeners: &[Listener]) -> Option<String> {
+    let Slave { name, unit, bus, .. } = Some(slave).filter(|slave| slave.listeners.is_all())?;
     let mut bound =
         listeners.iter().filter_map(|listener| Some((listener, listener.bus.as_ref()?)));
     bound.clone().find(|(_, own)| *own == bus)?;
     let (listener, own) = bound.find(|(_, own)| *own != bus)?;
     Some(format!(
         "[slave.{name}] sends unit {unit} to bus `{bus}` also from listener `{}`, whose bus is `{own}`. \
-         If `{own}` has an address {unit} too, give the table another `unit` and keep its `address`",
+         If `{own}` has an address {unit} too, give the table `listeners`, or another `unit` and keep its `address`",
         listener.name
     ))
 }
 
+/// Warns where a listener that a slave's table leaves out still reaches it, without its settings.
+pub fn bypassed(slave: &Slave, slaves: &[Slave], listeners: &[Listener]) -> Option<String> {
+    let Slave { name, address, bus, .. } = slave;
+    let listener = listeners.iter().find(|listener| {
+        !slave.listeners.includes(&listener.name)
+            && listener.bus.as_ref() == Some(bus)
+            && listener.rules.is_none()
+            && !has_table(listener, *address, slaves)
+            && listener
+                .serial
+                .as_ref()
+                .is_none_or(|serial| serial.units.contains((*address).into()))
+    })?;
+    Some(format!(
+        "listener `{}` still reaches slave `{name}` as unit {address}, with the settings of bus `{bus}`. \
+         Add it to the table's `listeners`, or keep it out with `rules`",
+        listener.name
+    ))
+}
+
+fn has_table(listener: &Listener, unit: u8, slaves: &[Slave]) -> bool {
+    slaves.iter().any(|slave| slave.unit == unit && slave.listeners.includes(&listener.name))
+}
+
 /// An empty list could mean everything or nothing, and a wrong guess opens or shuts a site.
-fn refuse_empty(keys: &mut Reader<'_>, key: &str, count: Option<usize>) {
+pub fn refuse_empty(keys: &mut Reader<'_>, key: &str, count: Option<usize>) {
     if count == Some(0) {
         keys.mistake(key, format!("`{key}` is empty. List something, or remove the key"));
     }

@@ -118,10 +118,18 @@ fn gpio(keys: &mut Reader<'_>) -> Option<Gpio> {
     Some(Gpio { chip, line })
 }
 
-pub fn slave(mut keys: Reader<'_>, buses: &[Bus], earlier: &[Slave]) -> Option<Slave> {
+pub fn slave(
+    mut keys: Reader<'_>,
+    buses: &[Bus],
+    listeners: &[&str],
+    earlier: &[Slave],
+) -> Option<Slave> {
     let unit = keys.required::<Byte>("unit", "1")?;
-    if let Some(other) = earlier.iter().find(|slave| u32::from(slave.unit) == unit.0) {
-        let cure = "Give each its own `unit`; `address` says where it is on the line";
+    let listeners = super::scope(&mut keys, listeners);
+    let collides =
+        |slave: &&Slave| u32::from(slave.unit) == unit.0 && slave.listeners.overlaps(&listeners);
+    if let Some(other) = earlier.iter().find(collides) {
+        let cure = "Give each its own `unit`, or its own `listeners`; `address` says where it is on the line";
         keys.mistake("unit", format!("slave `{}` has unit {} too. {cure}", other.name, unit.0));
     }
     let address = keys.get("address", unit);
@@ -133,6 +141,7 @@ pub fn slave(mut keys: Reader<'_>, buses: &[Bus], earlier: &[Slave]) -> Option<S
         unit: unit.0 as u8,
         address: address.0 as u8,
         bus: bus.name.clone(),
+        listeners,
         profile: Arc::new(profile(&mut keys, &bus.defaults, bus.framing, !bus.link.is_network())),
     })
 }

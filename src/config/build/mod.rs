@@ -14,7 +14,7 @@ use super::keys::Kind;
 use super::reader::{Reader, Report};
 use super::setting::OrOff;
 use super::tree::Table;
-use super::{Config, DEFAULT_NAME, Error, Http, Log, LogFormat, Protocol};
+use super::{Config, DEFAULT_NAME, Error, Http, Log, LogFormat, Protocol, Scope};
 
 /// More tables of one kind than this are refused, which bounds threads, sockets and labels.
 const MAX_TABLES: usize = 256;
@@ -42,9 +42,12 @@ pub fn config(tables: &[Table], path: &Path, mut warnings: Vec<String>) -> Resul
     for table in of(Kind::Bus) {
         buses.push(line::bus(Reader::new(table, report), &buses));
     }
+    let listener_tables =
+        || of(Kind::Listener).chain(of(Kind::Listener).next().is_none().then_some(no_listener));
+    let listener_names: Vec<&str> = listener_tables().map(|table| table.name.as_str()).collect();
     let mut slaves = Vec::new();
     for table in of(Kind::Slave) {
-        slaves.extend(line::slave(Reader::new(table, report), &buses, &slaves));
+        slaves.extend(line::slave(Reader::new(table, report), &buses, &listener_names, &slaves));
     }
     for bus in &mut buses {
         let own = slaves.iter().filter(|slave| slave.bus == bus.name);
@@ -53,9 +56,7 @@ pub fn config(tables: &[Table], path: &Path, mut warnings: Vec<String>) -> Resul
     let rules: Vec<_> =
         of(Kind::Rule).map(|table| access::rule(Reader::new(table, report))).collect();
     let mut listeners = Vec::new();
-    for table in
-        of(Kind::Listener).chain(of(Kind::Listener).next().is_none().then_some(no_listener))
-    {
+    for table in listener_tables() {
         let known = access::Known {
             buses: &buses,
             has_slaves: of(Kind::Slave).next().is_some(),
@@ -100,6 +101,7 @@ pub fn config(tables: &[Table], path: &Path, mut warnings: Vec<String>) -> Resul
     report.error.check()?;
     warnings.extend(listeners.iter().flat_map(|listener| access::second_ids(listener, &slaves)));
     warnings.extend(slaves.iter().filter_map(|slave| access::diverted(slave, &listeners)));
+    warnings.extend(slaves.iter().filter_map(|slave| access::bypassed(slave, &slaves, &listeners)));
     let effective = std::mem::take(&mut report.effective);
     Ok(Config { listeners, http, log, buses, slaves, effective, warnings })
 }
@@ -124,6 +126,16 @@ fn look_up<'a, T>(
         keys.mistake(key, format!("there is no {word} `{name}`. {cure}"));
     }
     found
+}
+
+/// The table's `listeners`, each of which must be `known`.
+fn scope(keys: &mut Reader<'_>, known: &[&str]) -> Scope {
+    let names: Option<Vec<String>> = keys.optional("listeners");
+    access::refuse_empty(keys, "listeners", names.as_ref().map(Vec::len));
+    for name in names.iter().flatten() {
+        look_up(keys, "listeners", name, (Kind::Listener, known), |name| name);
+    }
+    Scope(names)
 }
 
 /// The bus that the table's `bus` key names, or else the only one.

@@ -156,8 +156,10 @@ impl State {
     }
 
     fn leads_to(&self, unit: u8, bus: &str, address: u8) -> bool {
-        let slave = self.slaves.iter().find(|slave| slave.unit == unit);
-        slave.map_or(unit == address, |slave| slave.bus == bus && slave.address == address)
+        let mut tables = self.slaves.iter().filter(|slave| slave.unit == unit);
+        let is_plain = !tables.clone().any(|slave| slave.listeners.is_all() || slave.bus == bus);
+        is_plain && unit == address
+            || tables.any(|slave| slave.bus == bus && slave.address == address)
     }
 }
 
