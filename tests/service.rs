@@ -232,3 +232,22 @@ fn frames_are_logged_only_at_trace_level_and_a_reload_changes_that() {
     client.expect(1, &read(1, 1));
     gateway.await_log("sent 01 03 00 01 00 01 D5 CA");
 }
+
+#[test]
+fn the_state_of_ports_and_slaves_follows_the_devices_that_buses_swap() {
+    let site = Site::new();
+    let _line = site.plug(healthy);
+    let gateway =
+        site.start("[bus.annex]\ndevice = \"{site}/annex\"\n[listener.scada]\nbus = \"main\"");
+    gateway.client().expect(5, &read(0, 1));
+    for (old, new) in [("/main\"", "/x\""), ("/annex\"", "/main\""), ("/x\"", "/annex\"")] {
+        rename(&site, old, new);
+    }
+    gateway.reload();
+    gateway.await_metric("rtugate_slave_up", &["annex", "address=\"5\""], 1.0);
+    gateway.await_metric("rtugate_bus_up", &["annex"], 1.0);
+    for name in ["rtugate_slave_up", "rtugate_bus_up", "rtugate_bus_losses_total"] {
+        assert_eq!(gateway.metric(name, &["main"]), 0.0, "{name}");
+    }
+    assert_eq!(http_get(gateway.http, "/healthz"), (503, "port not open: main\n".to_owned()));
+}

@@ -120,7 +120,7 @@ tests:
         eval_time: 6m
         exp_alerts:
           - exp_labels: { severity: critical, instance: pi, listener: a }
-            exp_annotations: { summary: Listener a on pi has no address }
+            exp_annotations: { summary: Listener a on pi has no address or port }
       - { alertname: RtugateReloadFailed, eval_time: 5m }
       - alertname: RtugateReloadFailed
         eval_time: 6m

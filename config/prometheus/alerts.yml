@@ -80,7 +80,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "Listener {{ $labels.listener }} on {{ $labels.instance }} has no address"
+          summary: "Listener {{ $labels.listener }} on {{ $labels.instance }} has no address or port"
 
       - alert: RtugateReloadFailed
         expr: rtugate_config_last_reload_successful == 0
