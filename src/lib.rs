@@ -9,6 +9,7 @@ mod exchange;
 mod http;
 mod link;
 mod listener;
+mod pairing;
 mod protocol;
 mod route;
 mod service;

@@ -128,7 +128,7 @@ fn late_once() -> impl FnMut(u8, &[u8]) -> Vec<line::Burst> {
 }
 
 const LATE: &str =
-    "timeout = \"300ms\"\nlate_window = \"10s\"\nqueue_timeout = \"15s\"\nretries = 0";
+    "timeout = \"300ms\"\nlate_window = \"4s\"\nqueue_timeout = \"15s\"\nretries = 0";
 
 #[test]
 fn a_renamed_bus_still_knows_which_replies_are_owed() {
@@ -250,4 +250,11 @@ fn the_state_of_ports_and_slaves_follows_the_devices_that_buses_swap() {
         assert_eq!(gateway.metric(name, &["main"]), 0.0, "{name}");
     }
     assert_eq!(http_get(gateway.http, "/healthz"), (503, "port not open: main\n".to_owned()));
+    let status: serde_json::Value =
+        serde_json::from_str(&http_get(gateway.http, "/api/status").1).unwrap();
+    for bus in status["buses"].as_array().unwrap() {
+        let is_plugged = bus["name"] == "annex";
+        assert_eq!(bus["up"], is_plugged);
+        assert_eq!(bus["slaves"].as_array().unwrap().len(), usize::from(is_plugged));
+    }
 }

@@ -6,9 +6,9 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
-use super::changes::pair_up;
 use crate::bus::Handle;
 use crate::config::{self, Link};
+use crate::pairing::pair_up;
 use crate::sync::lock;
 use crate::telemetry::Telemetry;
 

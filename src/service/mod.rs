@@ -2,8 +2,8 @@
 
 mod bind;
 mod buses;
-mod changes;
 mod servers;
+mod summary;
 mod systemd;
 
 use std::io;
@@ -129,7 +129,7 @@ impl Gateway {
         let telemetry = Arc::new(Telemetry::new().map_err(io::Error::other)?);
         let servers = Servers::new(telemetry.clone())?;
         let claims = servers.claim(&config)?;
-        let summary = changes::summary(&config, &claims.bound());
+        let summary = summary::of(&config, &claims.bound());
         info!("rtugate {} is {summary}", env!("CARGO_PKG_VERSION"));
         let buses = Buses::default();
         let mut gateway = Self { config, summary, telemetry, buses, servers, reload_failed: false };
@@ -171,7 +171,7 @@ impl Gateway {
         if format != self.config.log.format {
             warn!("`format` in [log] needs a restart to take effect");
         }
-        let summary = changes::summary(&self.config, &claims.bound());
+        let summary = summary::of(&self.config, &claims.bound());
         if summary != self.summary {
             info!("rtugate is now {summary}");
             self.summary = summary;

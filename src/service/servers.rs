@@ -14,10 +14,10 @@ use tokio::runtime::{Builder, Handle};
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::bind::{Binding, Claim};
-use super::changes::pair_up;
 use super::{Bound, Error};
 use crate::config::{Config, Protocol};
 use crate::listener::{self, Listener, Policy};
+use crate::pairing::pair_up;
 use crate::telemetry::Telemetry;
 
 pub struct Servers {

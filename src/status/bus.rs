@@ -36,7 +36,7 @@ pub struct Bus {
 #[derive(Clone)]
 pub struct Figures {
     pub name: Arc<str>,
-    device: Arc<str>,
+    pub device: Arc<str>,
     speed: Speed,
     timeout: Duration,
     up: bool,

@@ -21,6 +21,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::config::Config;
 use crate::exchange::{BusEvent, Event};
+use crate::pairing::pair_up;
 use crate::sync::lock;
 use bus::Bus;
 use clients::Clients;
@@ -77,10 +78,18 @@ impl Status {
         *lock(&self.reload_error) = None;
         lock(&self.clients).configure(&config.listeners);
         let mut buses = lock(&self.buses);
-        let mut before = std::mem::take(&mut *buses);
-        for bus in &config.buses {
-            let at = before.iter().position(|old| *old.figures.name == bus.name);
-            buses.push(Bus::new(bus, &config.slaves, at.map(|at| before.swap_remove(at)), now));
+        // The figures follow a device to its new name, as the bus's thread does.
+        let before = pair_up(
+            &mut std::mem::take(&mut *buses),
+            &config.buses,
+            &[
+                |old, new| *old.figures.device == new.link.to_string(),
+                |old, new| *old.figures.name == new.name,
+            ],
+        );
+        for (bus, mut before) in config.buses.iter().zip(before) {
+            before.iter_mut().for_each(|before| before.figures.name = bus.name.as_str().into());
+            buses.push(Bus::new(bus, &config.slaves, before, now));
         }
     }
 

@@ -10,8 +10,9 @@ use prometheus::process_collector::ProcessCollector;
 use prometheus::{Registry, Result, TextEncoder};
 
 use super::log;
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::exchange::{BusEvent, Event, Exchange, Fault, Outcome, Source};
+use crate::pairing::pair_up;
 use crate::protocol::{exception, request};
 use crate::status::ListedIds;
 use crate::sync::lock;
@@ -28,7 +29,9 @@ pub struct Metrics {
 
 #[derive(Default)]
 struct Bus {
+    device: String,
     up: bool,
+    slaves_up: BTreeMap<u8, bool>,
     units: ListedIds,
     addresses: ListedIds,
 }
@@ -86,22 +89,35 @@ impl Metrics {
         lock(&self.listeners).configure(&self.all, &config.listeners);
         let (all, mut buses) = (&self.all, lock(&self.buses));
         all.config_last_reload_successful.set(1);
-        buses.retain(|name, _| {
-            let kept = name.is_empty() || config.buses.iter().any(|bus| bus.name == *name);
-            if !kept {
-                // A gauge that stayed would raise alerts for a bus that no longer exists.
-                let _ = all.bus_up.remove_label_values(&[name]);
-                let _ = all.queue_length.remove_label_values(&[name]);
-                for address in 0..=u8::MAX {
-                    let _ = all.slave_up.remove_label_values(&[name, &address.to_string()]);
-                }
+        let unrouted = buses.remove("").unwrap_or_default();
+        // What is known of a port and its slaves follows the device to its new name.
+        let mut gone: Vec<(String, Bus)> = std::mem::take(&mut *buses).into_iter().collect();
+        let kept = pair_up(
+            &mut gone,
+            &config.buses,
+            &[
+                |(_, old), new| old.device == new.link.to_string(),
+                |(name, _), new| *name == new.name,
+            ],
+        );
+        let renamed = (config.buses.iter().zip(&kept))
+            .filter_map(|(new, old)| old.as_ref().filter(|(name, _)| *name != new.name));
+        for (name, bus) in gone.iter().chain(renamed) {
+            // A gauge that stayed would raise alerts for a bus that no longer exists.
+            let _ = all.bus_up.remove_label_values(&[name]);
+            let _ = all.queue_length.remove_label_values(&[name]);
+            for address in bus.slaves_up.keys() {
+                let _ = all.slave_up.remove_label_values(&[name, &address.to_string()]);
             }
-            kept
-        });
-        buses.entry(String::new()).or_default();
-        for name in config.buses.iter().map(|bus| bus.name.as_str()) {
-            buses.entry(name.to_owned()).or_default();
-            all.bus_up.with_label_values(&[name]);
+        }
+        buses.insert(String::new(), unrouted);
+        for (config::Bus { name, link, .. }, kept) in config.buses.iter().zip(kept) {
+            let bus = Bus { device: link.to_string(), ..kept.unwrap_or_default().1 };
+            all.bus_up.with_label_values(&[name]).set(bus.up.into());
+            for (address, &up) in &bus.slaves_up {
+                all.slave_up.with_label_values(&[name, &address.to_string()]).set(up.into());
+            }
+            buses.insert(name.clone(), bus);
             all.bus_losses_total.with_label_values(&[name]);
             all.bus_reopens_total.with_label_values(&[name]);
             all.bus_background_seconds_total.with_label_values(&[name]);
@@ -151,7 +167,7 @@ impl Metrics {
         }
     }
 
-    fn bus(&self, name: &str, Bus { up, addresses, .. }: &mut Bus, event: &BusEvent) {
+    fn bus(&self, name: &str, Bus { up, addresses, slaves_up, .. }: &mut Bus, event: &BusEvent) {
         let all = &self.all;
         match *event {
             BusEvent::Responded { address, .. } | BusEvent::Late { address, .. } => {
@@ -208,6 +224,7 @@ impl Metrics {
                 all.retries_total.with_label_values(&[name, &listed(address)]).inc()
             }
             BusEvent::Slave { address, up } if addresses.lists(address) => {
+                slaves_up.insert(address, up);
                 all.slave_up.with_label_values(&[name, &listed(address)]).set(up.into());
             }
             BusEvent::Slave { .. }
