@@ -20,7 +20,9 @@ pub fn client_stream(mut stream: &[u8]) {
     thread_local! {
         static ROUTER: Router = Router::new(site(
             "strict = false\n[listener.l]\nrules = [\"r\"]\n\
-             [rule.r]\nfunctions = [\"read\", \"write\"]\noffsets = \"0-99\"",
+             [rule.r]\nfunctions = [\"read\", \"write\"]\noffsets = \"0-99\"\n[slave.s]\nunit = 1\n\
+             [map.a]\nunit = \"2-4\"\ntable = \"coil\"\noffsets = \"0-2\"\nslave = \"s\"\n\
+             [map.b]\nunit = \"2-4\"\ntable = \"coil\"\noffsets = \"3-999\"\nslave = \"s\"",
         ));
     }
     if let rtu::Request::Whole { address, pdu } = rtu::next_request(stream, true) {
@@ -172,6 +174,7 @@ pub fn config_file(bytes: &[u8]) {
         Ok(first) => {
             let second = config::parse_bytes(first.effective.as_bytes()).expect("its own output");
             assert_eq!((first.buses, first.slaves), (second.buses, second.slaves));
+            assert_eq!(first.maps, second.maps);
             assert_eq!(
                 (first.listeners, first.http, first.log),
                 (second.listeners, second.http, second.log)

@@ -96,6 +96,17 @@ async fn each_device_answers_at_its_unit() {
 }
 
 #[tokio::test]
+async fn unit_255_is_three_modules_as_one() {
+    let demo = Demo::plain();
+    let (mut amio, coils) = (demo.unit(255).await, [1, 0, 0, 1, 1, 1, 0, 1].map(|bit| bit == 1));
+    assert_eq!(amio.read_discrete_inputs(0, 32).await.unwrap().unwrap().len(), 32);
+    amio.write_multiple_coils(0, &coils).await.unwrap().unwrap();
+    for (unit, wanted) in [1, 2].into_iter().zip(coils.chunks(4)) {
+        assert_eq!(demo.unit(unit).await.read_coils(0, 4).await.unwrap().unwrap(), wanted);
+    }
+}
+
+#[tokio::test]
 async fn the_ai8_tells_its_address_to_unit_0() {
     let demo = Demo::plain();
     let mut everyone = demo.unit(0).await;

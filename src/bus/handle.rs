@@ -23,6 +23,10 @@ const HANDOVER: Duration = Duration::from_secs(3);
 pub struct Ticket {
     pub client: Arc<Client>,
     pub unit: u8,
+    /// As in an [`Exchange`].
+    pub part_of: Option<u8>,
+    /// When the client asked, which can be before the bus was.
+    pub asked: Instant,
     /// Comes back in the [`Reply`].
     pub number: u64,
     /// Must have room for every request that the client has outstanding.
@@ -178,15 +182,16 @@ fn run(config: config::Bus, shared: &Shared, telemetry: &Telemetry) {
             events.push(BusEvent::Queue(waiting));
         }
         events.iter().for_each(|event| telemetry.record(Event::Bus(&name, event)));
-        for (Job { ticket, address, request, received, .. }, answer) in engine.answers.drain(..) {
+        for (Job { ticket, address, request, .. }, answer) in engine.answers.drain(..) {
             telemetry.record(Event::Exchange(Exchange {
                 client: &ticket.client,
                 unit: ticket.unit,
+                part_of: ticket.part_of,
                 route: Some((&name, address)),
                 request: &request,
                 answer: &answer,
                 refusal: None,
-                duration: received.elapsed(),
+                duration: ticket.asked.elapsed(),
             }));
             // This fails only if the client has gone.
             let _ = ticket.replies.try_send(Reply { number: ticket.number, answer });

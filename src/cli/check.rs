@@ -2,10 +2,56 @@
 
 use super::settings::Settings;
 use super::{Failure, print, tell};
+use crate::config::{Config, Keyword, Map, Ranges};
 
 pub fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.sources().load()?;
     crate::service::certificates(&config)?;
     config.warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
-    print(&config.effective)
+    print(config.effective.clone() + &layouts(&config))
+}
+
+/// What each mapped unit is made of. As comments, so that the output stays a configuration.
+fn layouts(Config { listeners, maps, .. }: &Config) -> String {
+    let mut by_listener = Vec::new();
+    for listener in listeners {
+        let mut by_unit = Vec::new();
+        for unit in 0..=u8::MAX {
+            let mut own: Vec<&Map> =
+                maps.iter().filter(|map| map.holds_for(&listener.name, unit)).collect();
+            own.sort_by_key(|map| (map.table as u8, *map.offsets.start()));
+            add(&mut by_unit, own, u32::from(unit));
+        }
+        by_unit.retain(|(maps, _)| !maps.is_empty());
+        by_unit
+            .into_iter()
+            .for_each(|layout| add(&mut by_listener, layout, listener.name.as_str()));
+    }
+    let mut text = String::new();
+    for ((maps, units), names) in by_listener {
+        let plural = |count| if count > 1 { "s" } else { "" };
+        text += &format!("\n# Unit{} ", plural(units.len()));
+        text += &Ranges::from_iter(units.iter().map(|&unit| unit..=unit)).to_string();
+        if names.len() < listeners.len() {
+            text += &format!(", on listener{} {}", plural(names.len()), names.join(", "));
+        }
+        text += ":\n";
+        text.extend(maps.into_iter().map(line));
+    }
+    text
+}
+
+fn add<K: PartialEq, V>(groups: &mut Vec<(K, Vec<V>)>, key: K, value: V) {
+    match groups.iter_mut().find(|(known, _)| *known == key) {
+        Some((_, values)) => values.push(value),
+        None => groups.push((key, vec![value])),
+    }
+}
+
+fn line(map: &Map) -> String {
+    let [ours, theirs] =
+        [map.offsets.clone(), map.slave_offsets()].map(|it| Ranges::from(it).to_string());
+    let (table, slave, slave_table) = (map.table.word(), &map.slave.name, map.slave_table.word());
+    let note = if map.table.is_writable() && !map.is_writable() { " (read-only)" } else { "" };
+    format!("#   {table:9} {ours:12} slave {slave}, {slave_table} {theirs}{note}\n")
 }

@@ -31,6 +31,18 @@ const SLAVES: [(u8, &str, &str, &str); 5] = [
     (5, "image", "4096 inputs, 4096 coils", ""),
 ];
 
+/// The unit that is made of the first three, as an AMIO.
+const MAPPED: u8 = 255;
+
+/// Table, offsets, slave, and the map's other keys.
+const MAPS: [(&str, &str, &str, &str); 5] = [
+    ("discrete", "0-3", "relays", ""),
+    ("discrete", "4-15", "doors", ""),
+    ("discrete", "16-31", "alarms", "slave_table = \"holding\"\nslave_offset = 1"),
+    ("coil", "0-3", "relays", ""),
+    ("coil", "4-7", "doors", ""),
+];
+
 pub fn run(args: Args) -> Result<(), Failure> {
     let line = sim::plug(args.faults).map_err(|error| {
         Failure::Runtime(format!(
@@ -68,6 +80,12 @@ fn configuration(device: &Path, faults: bool) -> String {
     for (unit, name, _, keys) in SLAVES {
         text += &format!("[slave.{name}]\nunit = {unit}\ntimeout = \"500ms\"\n{keys}\n");
     }
+    for (table, offsets, slave, keys) in MAPS {
+        text += &format!(
+            "[map.{slave}_{table}]\nunit = {MAPPED}\ntable = \"{table}\"\noffsets = \"{offsets}\"\n\
+             slave = \"{slave}\"\n{keys}\n"
+        );
+    }
     if faults {
         // The slow slave misses three timeouts in a row, and is still to look slow, not dead.
         text += &format!(
@@ -93,6 +111,9 @@ fn welcome(modbus: SocketAddr, http: Option<SocketAddr>, faults: bool) -> String
     if faults {
         text += &format!("  Unit {DEAD}  boiler   dead\n");
         text += &format!("  Unit {SLOW}  tank     slow: most replies miss its timeout\n");
+    }
+    text += &format!("  Unit {MAPPED} is units 1-3 as one AMIO: 32 inputs, 8 coils\n");
+    if faults {
         text += "  The line is noisy.\n";
     }
 
@@ -100,8 +121,9 @@ fn welcome(modbus: SocketAddr, http: Option<SocketAddr>, faults: bool) -> String
     let program = std::env::args_os().next().unwrap_or_else(|| "rtugate".into());
     let (program, host, port) = (program.display(), modbus.ip(), modbus.port());
     text += &format!(
-        "\nIn another terminal, read unit 4's channels and switch a relay on unit 1:\n\n  \
+        "\nIn another terminal, read some inputs and switch a relay on unit 1:\n\n  \
          {program} read --gateway {modbus} --unit 4 input 0 8\n  \
+         {program} read --gateway {modbus} --unit {MAPPED} discrete 0 32\n  \
          {program} write --gateway {modbus} --unit 1 coil 0 on\n  \
          mbpoll -1 -0 -p {port} -a 4 -t 3 -r 0 -c 8 {host}\n  \
          mbpoll -1 -0 -p {port} -a 1 -t 0 -r 0 {host} 1\n"

@@ -10,6 +10,7 @@ pub enum Kind {
     Bus,
     Slave,
     Rule,
+    Map,
 }
 
 /// The keys that a bus sets for all its slaves, and a slave for itself.
@@ -55,8 +56,8 @@ pub const SERIAL_LISTENER: &[&str] = &[
 ];
 
 impl Kind {
-    pub const ALL: [Self; 6] =
-        [Self::Listener, Self::Http, Self::Log, Self::Bus, Self::Slave, Self::Rule];
+    pub const ALL: [Self; 7] =
+        [Self::Listener, Self::Http, Self::Log, Self::Bus, Self::Slave, Self::Rule, Self::Map];
 
     pub fn word(self) -> &'static str {
         match self {
@@ -66,6 +67,7 @@ impl Kind {
             Self::Bus => "bus",
             Self::Slave => "slave",
             Self::Rule => "rule",
+            Self::Map => "map",
         }
     }
 
@@ -129,6 +131,9 @@ impl Kind {
                 "transaction_ids",
             ],
             Self::Slave => &["unit", "address", "bus", "listeners"],
+            Self::Map => {
+                &["unit", "listeners", "table", "offsets", "slave", "slave_offset", "slave_table"]
+            }
             Self::Rule => &["clients", "roles", "units", "functions", "offsets", "broadcast"],
         };
         let more = match self {

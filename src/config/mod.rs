@@ -9,6 +9,7 @@ mod error;
 mod file;
 mod keys;
 mod link;
+mod map;
 mod overrides;
 mod ranges;
 mod reader;
@@ -19,6 +20,8 @@ mod tree;
 mod types;
 
 #[cfg(test)]
+mod map_tests;
+#[cfg(test)]
 mod network_tests;
 #[cfg(test)]
 mod tests;
@@ -27,6 +30,7 @@ use std::path::{Path, PathBuf};
 
 pub use error::Error;
 pub use link::{Endpoint, Link, Network, Scheme, TransactionIds};
+pub use map::Map;
 pub use overrides::Override;
 pub use ranges::Ranges;
 pub use scope::Scope;

@@ -18,6 +18,16 @@ impl Ranges {
         self.covers(&(value..=value))
     }
 
+    /// The unit ids in the set.
+    pub fn units(&self) -> impl Iterator<Item = u8> {
+        self.0.iter().cloned().flatten().map_while(|id| id.try_into().ok())
+    }
+
+    /// The range, if the set is only one.
+    pub fn single(&self) -> Option<RangeInclusive<u32>> {
+        self.0.first().filter(|_| self.0.len() == 1).cloned()
+    }
+
     pub fn highest(&self) -> u32 {
         self.0.last().map_or(0, |range| *range.end())
     }
@@ -42,7 +52,13 @@ impl FromStr for Ranges {
             Some(u32::from(number(first)?)..=u32::from(number(last)?)).filter(|r| !r.is_empty())
         };
         let parts: Option<Vec<_>> = text.split(',').map(range).collect();
-        let mut parts = parts.ok_or("rising ranges within 0-65535, such as \"0-99, 200\"")?;
+        parts.map(Self::from_iter).ok_or("rising ranges within 0-65535, such as \"0-99, 200\"")
+    }
+}
+
+impl FromIterator<RangeInclusive<u32>> for Ranges {
+    fn from_iter<I: IntoIterator<Item = RangeInclusive<u32>>>(parts: I) -> Self {
+        let mut parts = Vec::from_iter(parts);
         parts.sort_by_key(|range| *range.start());
         let mut joined: Vec<RangeInclusive<u32>> = Vec::new();
         for part in parts {
@@ -53,7 +69,7 @@ impl FromStr for Ranges {
                 _ => joined.push(part),
             }
         }
-        Ok(Self(joined))
+        Self(joined)
     }
 }
 

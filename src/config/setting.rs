@@ -14,6 +14,7 @@ use super::{
     Ranges, ReadAhead, TransactionIds,
 };
 use crate::protocol::Framing;
+use crate::protocol::request::Table;
 use crate::protocol::rtu::CrcOrder;
 use crate::protocol::timing::Mode;
 
@@ -319,6 +320,7 @@ keywords! {
     CrcOrder { "standard" => Standard, "swapped" => Swapped }
     ReadAhead { "off" => Off, "blocks" => Blocks, "poll" => Poll }
     TransactionIds { "check" => Check, "ignore" => Ignore }
+    Table { "coil" => Coil, "discrete" => Discrete, "holding" => Holding, "input" => Input }
     Framing { "rtu" => Rtu, "ascii" => Ascii }
     Direction { "auto" => Auto, "kernel" => Kernel, "rts" => Rts, "gpio" => Gpio }
     Polarity { "normal" => Normal, "inverted" => Inverted }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use tracing::Level;
 
-use super::{Link, Ranges, Scope, TransactionIds};
+use super::{Link, Map, Ranges, Scope, TransactionIds};
 use crate::protocol::rtu::CrcOrder;
 use crate::protocol::timing::Speed;
 use crate::protocol::{BROADCAST, Framing};
@@ -23,6 +23,7 @@ pub struct Config {
     pub log: Log,
     pub buses: Vec<Bus>,
     pub slaves: Vec<Slave>,
+    pub maps: Vec<Map>,
     /// Every setting in effect, as a file that means the same.
     pub effective: String,
     pub warnings: Vec<String>,

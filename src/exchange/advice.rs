@@ -15,6 +15,13 @@ pub fn refusal_advice(refusal: Refusal) -> &'static str {
         Refusal::WrongLength => {
             "refused a request whose MBAP length disagrees with its function or byte count: correct the client"
         }
+        Refusal::MapFunction => {
+            "refused a function that a mapped unit lacks: use 1-6, 15 or 16, or ask the slave's own unit"
+        }
+        Refusal::MapOffsets => {
+            "refused an offset that has no [map] table, or only a read-only one: `rtugate check` prints the layout"
+        }
+        Refusal::MapMalformed => "refused a malformed request to a mapped unit: correct the client",
         Refusal::BitOffsets => {
             "refused bits outside the window: widen `bit_offsets`, up to \"0-65535\""
         }

@@ -34,6 +34,8 @@ labelled! {
         Offline = "offline",
         /// The client had gone before the request was sent.
         Cancelled = "cancelled",
+        /// A write to a mapped unit stopped, and some of its parts may have been carried out.
+        Partial = "partial",
     }
 }
 
@@ -46,6 +48,8 @@ labelled! {
         /// A slice of a wider read.
         Merged = "merged",
         Cache = "cache",
+        /// The answers to its parts, since its unit is mapped.
+        Map = "map",
         /// The request never reached the line.
         Gateway = "gateway",
     }
@@ -82,6 +86,11 @@ labelled! {
         WrongLength = "malformed",
         BitOffsets = "bit_offsets",
         Broadcast = "broadcast",
+        MapFunction = "map_function",
+        /// An offset has no map, or a read-only one.
+        MapOffsets = "map_offsets",
+        /// As `Malformed`, but to a mapped unit, which has no `strict` to turn off.
+        MapMalformed = "malformed",
     }
 }
 

@@ -99,7 +99,9 @@ impl Answer {
 pub struct Exchange<'a> {
     pub client: &'a Arc<Client>,
     pub unit: u8,
-    /// The bus and address, unless there is no route.
+    /// The mapped unit that the client asked, if this is only a part of its request.
+    pub part_of: Option<u8>,
+    /// The bus and address, unless there is no route or the unit is mapped.
     pub route: Option<(&'a str, u8)>,
     pub request: &'a Bytes,
     pub answer: &'a Answer,

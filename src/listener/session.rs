@@ -167,7 +167,7 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.dispatcher.cancel();
+        self.dispatcher.close();
         self.listener.remove_client(&self.handle.client, self.departure);
     }
 }

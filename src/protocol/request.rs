@@ -126,6 +126,31 @@ pub enum Items {
     Registers,
 }
 
+/// The four tables of the protocol's data model. The value is the function that reads it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Table {
+    /// Output bits (function 1)
+    #[value(alias = "coils")]
+    Coil = 1,
+    /// Input bits (function 2)
+    Discrete = 2,
+    /// Input registers (function 4)
+    Input = 4,
+    /// Holding registers (function 3)
+    Holding = 3,
+}
+
+impl Table {
+    pub fn has_bits(self) -> bool {
+        matches!(self, Self::Coil | Self::Discrete)
+    }
+
+    pub fn is_writable(self) -> bool {
+        matches!(self, Self::Coil | Self::Holding)
+    }
+}
+
 /// Consecutive offsets that a request touches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
@@ -168,6 +193,11 @@ pub fn spans(pdu: &[u8]) -> impl Iterator<Item = Span> {
 /// A request of two words, as functions 1 to 6 have.
 pub fn simple(function: u8, offset: u16, count_or_value: u16) -> Vec<u8> {
     [&[function][..], &offset.to_be_bytes(), &count_or_value.to_be_bytes()].concat()
+}
+
+/// A write of several items, as functions 15 and 16 are.
+pub fn multiple(function: u8, offset: u16, count: u16, data: &[u8]) -> Vec<u8> {
+    [&simple(function, offset, count)[..], &[data.len() as u8], data].concat()
 }
 
 #[cfg(test)]

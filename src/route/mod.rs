@@ -1,16 +1,22 @@
-//! Which bus and address a request is for, and whether it may go there. Pure.
+//! Whether a request is allowed, which slaves it goes to, and how their answers join. Pure.
 
+mod backlog;
+mod map;
 mod rules;
 
+#[cfg(test)]
+mod map_tests;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
-use crate::config::{Broadcast, Bus, Config, Listener, Profile, Protocol, Slave};
+use crate::config::{Broadcast, Bus, Config, Listener, Map, Profile, Protocol, Slave};
 use crate::exchange::{Client, Refusal};
 use crate::protocol::exception;
 use crate::protocol::request::{self, Items};
+pub use backlog::{Backlog, Finished};
+pub use map::Part;
 
 #[derive(Clone, Debug)]
 pub struct Route {
@@ -24,6 +30,8 @@ pub struct Route {
 #[derive(Debug)]
 pub enum Decision {
     Forward(Route),
+    /// Its unit is mapped.
+    Split(Vec<Part>),
     /// With where its unit leads, if anywhere.
     Refuse(Refusal, Option<Route>),
 }
@@ -34,7 +42,10 @@ impl Decision {
         match self {
             _ if !wrong_length => self,
             Self::Forward(route) => Self::Refuse(Refusal::WrongLength, Some(route)),
-            Self::Refuse(Refusal::Malformed, route) => Self::Refuse(Refusal::WrongLength, route),
+            Self::Split(_) => Self::Refuse(Refusal::WrongLength, None),
+            Self::Refuse(Refusal::Malformed | Refusal::MapMalformed, route) => {
+                Self::Refuse(Refusal::WrongLength, route)
+            }
             Self::Refuse(..) => self,
         }
     }
@@ -44,6 +55,7 @@ pub struct Router {
     config: Config,
     /// For each bus, the route of a unit that has no table, but for its address.
     buses: Vec<Route>,
+    maps: Vec<(Map, Route)>,
 }
 
 impl Router {
@@ -54,7 +66,10 @@ impl Router {
             address: 0,
             profile: defaults.clone(),
         };
-        Self { buses: config.buses.iter().enumerate().map(route).collect(), config }
+        let buses = config.buses.iter().enumerate().map(route).collect();
+        let router = Self { config, buses, maps: Vec::new() };
+        let routed = |map: &Map| Some((map.clone(), router.to_slave(&map.slave)?));
+        Self { maps: router.config.maps.iter().filter_map(routed).collect(), ..router }
     }
 
     #[cfg(any(test, fuzzing))]
@@ -63,6 +78,13 @@ impl Router {
     }
 
     pub fn decide(&self, listener: &Listener, client: &Client, unit: u8, pdu: &[u8]) -> Decision {
+        let maps: Vec<_> =
+            self.maps.iter().filter(|(map, _)| map.holds_for(&listener.name, unit)).collect();
+        if !maps.is_empty() {
+            let parts =
+                split(maps, listener, &rules::Request { client, unit, is_broadcast: false, pdu });
+            return parts.map_or_else(|refusal| Decision::Refuse(refusal, None), Decision::Split);
+        }
         let is_asked =
             |slave: &&Slave| slave.unit == unit && slave.listeners.includes(&listener.name);
         let route = match self.config.slaves.iter().find(is_asked) {
@@ -109,6 +131,22 @@ impl Router {
     }
 }
 
+/// `maps` are those of the unit that is asked.
+fn split(
+    mut maps: Vec<&(Map, Route)>,
+    listener: &Listener,
+    asked: &rules::Request<'_>,
+) -> Result<Vec<Part>, Refusal> {
+    check_access(listener, asked)?;
+    let table = map::table(asked.pdu).ok_or(Refusal::MapFunction)?;
+    match check_form(listener, true, asked.pdu) {
+        Err(Refusal::Malformed) => return Err(Refusal::MapMalformed),
+        checked => checked?,
+    }
+    maps.retain(|(map, _)| map.table == table);
+    map::split(&maps, asked.pdu)
+}
+
 fn check_access(listener: &Listener, asked: &rules::Request<'_>) -> Result<(), Refusal> {
     match &listener.rules {
         _ if listener.read_only && !request::is_read(asked.pdu) => Err(Refusal::ReadOnly),
@@ -130,9 +168,11 @@ fn check_form(listener: &Listener, strict: bool, pdu: &[u8]) -> Result<(), Refus
 /// The exception code that tells a client of `refusal`.
 pub fn exception_for(refusal: Refusal) -> u8 {
     match refusal {
-        Refusal::ReadOnly | Refusal::Rules => exception::ILLEGAL_FUNCTION,
-        Refusal::BitOffsets => exception::ILLEGAL_ADDRESS,
-        Refusal::Malformed | Refusal::WrongLength => exception::ILLEGAL_VALUE,
+        Refusal::ReadOnly | Refusal::Rules | Refusal::MapFunction => exception::ILLEGAL_FUNCTION,
+        Refusal::BitOffsets | Refusal::MapOffsets => exception::ILLEGAL_ADDRESS,
+        Refusal::Malformed | Refusal::WrongLength | Refusal::MapMalformed => {
+            exception::ILLEGAL_VALUE
+        }
         Refusal::NoRoute | Refusal::Broadcast => exception::PATH_UNAVAILABLE,
     }
 }

@@ -9,6 +9,7 @@ fn decide(text: &str, from: &str, role: Option<&str>, unit: u8, pdu: &str) -> Re
     let client = Client { id: 1, listener: "l".into(), address, role: role.map(str::to_owned) };
     match router.decide(&router.config().listeners[0], &client, unit, &hex(pdu)) {
         Decision::Forward(route) => Ok(route.address),
+        Decision::Split(parts) => panic!("{parts:?}"),
         Decision::Refuse(refusal, _) => Err(refusal),
     }
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::report::{self, Listener, Ratio, Seconds};
 use super::ring::{MINUTE, Ring};
 use crate::config::{self, Keyword};
-use crate::exchange::{Answer, Client, Outcome, Peer};
+use crate::exchange::{Client, Exchange, Outcome, Peer};
 
 /// A report has the busiest so many.
 const MOST_REPORTED: usize = 100;
@@ -128,12 +128,19 @@ impl Clients {
         self.gone.push(Arc::new(usage));
     }
 
-    pub fn answered(&mut self, client: &Client, answer: &Answer, now: Duration) {
+    pub fn answered(
+        &mut self,
+        Exchange { client, answer, part_of, .. }: Exchange<'_>,
+        now: Duration,
+    ) {
         let Some(usage) = self.connected.get_mut(&client.id).map(Arc::make_mut) else { return };
-        usage.requests += 1;
-        usage.failures += u64::from(answer.outcome != Outcome::Ok);
-        usage.last_request = Some(now);
-        usage.steps.at(now).requests += 1;
+        // A mapped request counts once, and its parts add their line time.
+        if part_of.is_none() {
+            usage.requests += 1;
+            usage.failures += u64::from(answer.outcome != Outcome::Ok);
+            usage.last_request = Some(now);
+            usage.steps.at(now).requests += 1;
+        }
         usage.steps.spread(now, answer.line_time, |step, part| {
             step.line_micros = step.line_micros.saturating_add(part.as_micros() as u32);
         });

@@ -53,7 +53,7 @@ impl Status {
             Event::Connected(client) => lock(&self.clients).connect(client),
             Event::Disconnected(client, _) => lock(&self.clients).disconnect(client, now),
             Event::Exchange(exchange) => {
-                lock(&self.clients).answered(exchange.client, exchange.answer, now);
+                lock(&self.clients).answered(exchange, now);
             }
             Event::Rejected { .. } | Event::Bus(_, BusEvent::Sent(_) | BusEvent::Received(_)) => {}
             Event::Bus(name, event) => {

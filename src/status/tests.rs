@@ -63,6 +63,7 @@ impl Scene {
         self.record(Event::Exchange(Exchange {
             client,
             unit: 1,
+            part_of: None,
             route: Some(("main", 1)),
             request: &vec![3].into(),
             answer: &Answer { line_time, ..Answer::local(outcome, None) },

@@ -104,14 +104,14 @@ impl EventLog {
 
     fn exchange(
         &self,
-        Exchange { client, unit, route, request, answer, refusal, .. }: Exchange<'_>,
+        Exchange { client, unit, part_of, route, request, answer, refusal, .. }: Exchange<'_>,
     ) {
         let (listener, function) = (&*client.listener, request::function(request));
         let (bus, address) = route.unzip();
         if self.audit.load(Relaxed) && !request::is_read(request) {
             info!(
                 target: AUDIT, listener, client = %client.address, role = client.role.as_deref(),
-                bus, unit, address, function, request = Hex(request).to_string(),
+                bus, unit, part_of, address, function, request = Hex(request).to_string(),
                 outcome = answer.outcome.label(), "write"
             );
         }

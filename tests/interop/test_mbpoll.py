@@ -52,6 +52,14 @@ class Mbpoll(unittest.TestCase):
         self.assertEqual(self.values("-a 1 -t 0 -r 0 -c 4"), [0, 0, 1, 0])
         self.assertEqual(self.served(unit=1, function=5), 1)
 
+    def test_it_drives_three_modules_as_one_amio(self) -> None:
+        self.assertEqual(len(self.values("-a 255 -t 1 -r 0 -c 32")), 32)
+        self.values("-a 255 -t 0 -r 0", *"10011101")
+        self.assertEqual(self.served(unit=255, function=2), 1)
+        self.assertEqual(self.served(unit=255, function=15), 1)
+        self.assertEqual(self.values("-a 1 -t 0 -r 0 -c 4"), [1, 0, 0, 1])
+        self.assertEqual(self.values("-a 2 -t 0 -r 0 -c 4"), [1, 1, 0, 1])
+
     def test_it_understands_the_exceptions_of_slave_and_gateway(self) -> None:
         self.assertIn("Illegal data address", self.mbpoll("-a 1 -t 0 -r 4").stderr)
         self.assertIn("Target device failed to respond", self.mbpoll("-a 99").stderr)

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::request::Request;
 use super::{Answer, Failure, Reply};
 use crate::bus::Master;
-use crate::config::{Broadcast, Bus, Config, Profile, Slave};
+use crate::config::{Broadcast, Bus, Config, Map, Profile, Slave};
 use crate::exchange::{Outage, Outcome, Quirk};
 use crate::link::serial::{self, Cause};
 use crate::protocol::Framing;
@@ -20,12 +20,13 @@ pub struct Line {
     pub has_siblings: bool,
     pub master: Master,
     slaves: Vec<Slave>,
+    maps: Vec<Map>,
     timeout: Option<Duration>,
 }
 
 impl Line {
     pub fn open(
-        Config { buses, slaves, .. }: Config,
+        Config { buses, slaves, maps, .. }: Config,
         name: Option<&str>,
         timeout: Option<Duration>,
     ) -> Result<Self, Failure> {
@@ -42,7 +43,14 @@ impl Line {
             Outage::HangsUp => format!("{why}. {SHARED}"),
             _ => why,
         });
-        Ok(Self { master: master.map_err(Failure::Runtime)?, bus, has_siblings, slaves, timeout })
+        Ok(Self {
+            master: master.map_err(Failure::Runtime)?,
+            bus,
+            has_siblings,
+            slaves,
+            maps,
+            timeout,
+        })
     }
 
     /// A unit that has a `[slave]` table gets its address and settings, as through the gateway.
@@ -100,6 +108,16 @@ impl Line {
             ),
             (None, _, Some(Slave { bus, .. })) => {
                 format!("unit {unit} is on another bus. Use --bus {bus}")
+            }
+            (None, ..)
+                if self
+                    .maps
+                    .iter()
+                    .any(|map| map.units.contains(unit.into()) && map.listeners.is_all()) =>
+            {
+                format!(
+                    "unit {unit} is made of [map] tables. Ask it with --gateway, or ask its slaves"
+                )
             }
             _ => return Ok(first),
         }))

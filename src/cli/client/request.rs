@@ -1,28 +1,8 @@
 //! The requests that the commands make.
 
 use crate::protocol::pack_bits;
-use crate::protocol::request::simple;
-
-/// The four tables of the protocol's data model. The value is the function that reads it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Table {
-    /// Output bits (function 1)
-    #[value(alias = "coils")]
-    Coil = 1,
-    /// Input bits (function 2)
-    Discrete = 2,
-    /// Input registers (function 4)
-    Input = 4,
-    /// Holding registers (function 3)
-    Holding = 3,
-}
-
-impl Table {
-    pub fn has_bits(self) -> bool {
-        matches!(self, Self::Coil | Self::Discrete)
-    }
-}
+pub use crate::protocol::request::Table;
+use crate::protocol::request::{multiple, simple};
 
 /// Each begins with an offset.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,18 +16,15 @@ pub enum Request {
 
 impl Request {
     pub fn pdu(&self) -> Vec<u8> {
-        let multiple = |function, offset, count: usize, data: Vec<u8>| {
-            [simple(function, offset, count as u16), vec![data.len() as u8], data].concat()
-        };
         match *self {
             Self::Read(offset, count, table) => simple(table as u8, offset, count),
             Self::WriteCoil(offset, on) => simple(5, offset, coil(on)),
             Self::WriteRegister(offset, value) => simple(6, offset, value),
             Self::WriteCoils(offset, ref bits) => {
-                multiple(15, offset, bits.len(), pack_bits(bits.iter().copied()))
+                multiple(15, offset, bits.len() as u16, &pack_bits(bits.iter().copied()))
             }
             Self::WriteRegisters(offset, ref words) => {
-                multiple(16, offset, words.len(), bytes(words))
+                multiple(16, offset, words.len() as u16, &bytes(words))
             }
         }
     }

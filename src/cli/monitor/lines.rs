@@ -102,6 +102,7 @@ fn exchange(time_us: u64, traffic: &Traffic, raw: bool) -> String {
         "line" | "gateway" => String::new(),
         source => format!(", {source}"),
     };
+    let whole = traffic.part_of.map(|unit| format!(", part of unit {unit}")).unwrap_or_default();
     let mut text = columns([
         &clock(time_us),
         &traffic.client.to_string(),
@@ -110,7 +111,7 @@ fn exchange(time_us: u64, traffic: &Traffic, raw: bool) -> String {
         &format!("{function:02} {}", function_name(function)),
         if ranges.is_empty() { "-" } else { &ranges },
         &format!("{:.1} ms", traffic.duration_us as f64 / 1e3),
-        &(outcome + &source),
+        &(outcome + &source + &whole),
     ]);
     if raw {
         text += &format!("{:12} > {}\n", "", Hex(pdu));

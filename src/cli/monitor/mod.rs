@@ -124,7 +124,8 @@ async fn follow(args: Args, progress: &Mutex<Progress>) -> Result<(), Failure> {
             },
         };
         match &record.what {
-            What::Exchange(traffic) => {
+            // A part is not a request that a client sent.
+            What::Exchange(traffic) if traffic.part_of.is_none() => {
                 let mut progress = lock(progress);
                 if let Some(capture) = &mut capture {
                     is_read = capture.add(record.time_us, traffic)?;

@@ -8,7 +8,7 @@ use crate::config::keys::Kind;
 use crate::config::reader::Reader;
 use crate::config::setting::{Number, OrOff, Time};
 use crate::config::{
-    Bus, Functions, Listener, Networks, Priority, Protocol, Rule, Slave, TlsFiles,
+    Bus, Functions, Listener, Map, Networks, Priority, Protocol, Rule, Slave, TlsFiles,
 };
 
 const TLS_KEYS: [&str; 3] = ["certificate", "private_key", "client_ca"];
@@ -74,11 +74,11 @@ pub fn check_free(keys: &mut Reader<'_>, address: SocketAddr, udp: bool, listene
 }
 
 /// Warns of rules that leave a slave's unit id out, but take in the number of its address.
-pub fn second_ids(listener: &Listener, slaves: &[Slave]) -> Vec<String> {
+pub fn second_ids(listener: &Listener, tables @ (slaves, _): Tables<'_>) -> Vec<String> {
     let is_exposed = |slave: &&Slave| {
         listener.bus.as_ref() == Some(&slave.bus)
             && slave.listeners.includes(&listener.name)
-            && !has_table(listener, slave.address, slaves)
+            && !has_table(listener, slave.address, tables)
     };
     let warn = |rule: &Rule, Slave { name, unit, address, .. }: &Slave| {
         let units = rule.units.as_ref()?;
@@ -111,13 +111,13 @@ pub fn diverted(slave: &Slave, listeners: &[Listener]) -> Option<String> {
 }
 
 /// Warns where a listener that a slave's table leaves out still reaches it, without its settings.
-pub fn bypassed(slave: &Slave, slaves: &[Slave], listeners: &[Listener]) -> Option<String> {
+pub fn bypassed(slave: &Slave, tables: Tables<'_>, listeners: &[Listener]) -> Option<String> {
     let Slave { name, address, bus, .. } = slave;
     let listener = listeners.iter().find(|listener| {
         !slave.listeners.includes(&listener.name)
             && listener.bus.as_ref() == Some(bus)
             && listener.rules.is_none()
-            && !has_table(listener, *address, slaves)
+            && !has_table(listener, *address, tables)
             && listener
                 .serial
                 .as_ref()
@@ -130,8 +130,11 @@ pub fn bypassed(slave: &Slave, slaves: &[Slave], listeners: &[Listener]) -> Opti
     ))
 }
 
-fn has_table(listener: &Listener, unit: u8, slaves: &[Slave]) -> bool {
-    slaves.iter().any(|slave| slave.unit == unit && slave.listeners.includes(&listener.name))
+type Tables<'a> = (&'a [Slave], &'a [Map]);
+
+fn has_table(listener: &Listener, unit: u8, (slaves, maps): Tables<'_>) -> bool {
+    maps.iter().any(|map| map.holds_for(&listener.name, unit))
+        || slaves.iter().any(|slave| slave.unit == unit && slave.listeners.includes(&listener.name))
 }
 
 /// An empty list could mean everything or nothing, and a wrong guess opens or shuts a site.

@@ -2,6 +2,7 @@
 
 mod access;
 mod line;
+mod map;
 mod network;
 mod serial_listener;
 
@@ -53,6 +54,12 @@ pub fn config(tables: &[Table], path: &Path, mut warnings: Vec<String>) -> Resul
         let own = slaves.iter().filter(|slave| slave.bus == bus.name);
         bus.slaves = own.map(|slave| (slave.address, slave.profile.clone())).collect();
     }
+    let mut maps = Vec::new();
+    for table in of(Kind::Map) {
+        let known =
+            map::Known { buses: &buses, slaves: &slaves, listeners: &listener_names, maps: &maps };
+        maps.extend(map::map(Reader::new(table, report), &known));
+    }
     let rules: Vec<_> =
         of(Kind::Rule).map(|table| access::rule(Reader::new(table, report))).collect();
     let mut listeners = Vec::new();
@@ -99,11 +106,15 @@ pub fn config(tables: &[Table], path: &Path, mut warnings: Vec<String>) -> Resul
         }
     }
     report.error.check()?;
-    warnings.extend(listeners.iter().flat_map(|listener| access::second_ids(listener, &slaves)));
+    warnings.extend(
+        listeners.iter().flat_map(|listener| access::second_ids(listener, (&slaves, &maps))),
+    );
     warnings.extend(slaves.iter().filter_map(|slave| access::diverted(slave, &listeners)));
-    warnings.extend(slaves.iter().filter_map(|slave| access::bypassed(slave, &slaves, &listeners)));
+    warnings.extend(
+        slaves.iter().filter_map(|slave| access::bypassed(slave, (&slaves, &maps), &listeners)),
+    );
     let effective = std::mem::take(&mut report.effective);
-    Ok(Config { listeners, http, log, buses, slaves, effective, warnings })
+    Ok(Config { listeners, http, log, buses, slaves, maps, effective, warnings })
 }
 
 /// Finds the table that `key` refers to by `name`, or reports that there is none.

@@ -30,6 +30,8 @@ const FAULTS = {
   handshake: "TLS handshake failed",
   late: "Late reply",
   malformed: "Refused: malformed",
+  map_function: "Refused: function not mapped",
+  map_offsets: "Refused: offset not mapped",
   no_route: "Refused: no route",
   not_modbus: "Not Modbus",
   offline: "Went offline",

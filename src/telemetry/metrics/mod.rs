@@ -22,7 +22,7 @@ use listeners::Listeners;
 pub struct Metrics {
     registry: Registry,
     all: Families,
-    /// The configured buses, and "" for requests without a route.
+    /// The configured buses, and "" for requests without a route or to a mapped unit.
     buses: Mutex<BTreeMap<String, Bus>>,
     listeners: Mutex<Listeners>,
 }
@@ -89,7 +89,12 @@ impl Metrics {
         lock(&self.listeners).configure(&self.all, &config.listeners);
         let (all, mut buses) = (&self.all, lock(&self.buses));
         all.config_last_reload_successful.set(1);
-        let unrouted = buses.remove("").unwrap_or_default();
+        let mut unrouted = buses.remove("").unwrap_or_default();
+        config
+            .maps
+            .iter()
+            .flat_map(|map| map.units.units())
+            .for_each(|unit| unrouted.units.confirm(unit));
         // What is known of a port and its slaves follows the device to its new name.
         let mut gone: Vec<(String, Bus)> = std::mem::take(&mut *buses).into_iter().collect();
         let kept = pair_up(
@@ -135,7 +140,7 @@ impl Metrics {
     }
 
     fn exchange(&self, exchange: Exchange<'_>) {
-        let Exchange { client, unit, route, request, answer, refusal, duration } = exchange;
+        let Exchange { client, unit, route, request, answer, refusal, duration, .. } = exchange;
         let (all, bus) = (&self.all, route.map_or("", |(bus, _)| bus));
         let Some(unit) = lock(&self.buses).get_mut(bus).map(|Bus { units, .. }| {
             match answer.outcome {
@@ -162,7 +167,7 @@ impl Metrics {
         if let Some(refusal) = refusal.filter(|_| lock(&self.listeners).has(&client.listener)) {
             all.refusals_total.with_label_values(&[&client.listener, refusal.label()]).inc();
         }
-        if !matches!(answer.source, Source::Line | Source::Gateway) {
+        if !matches!(answer.source, Source::Line | Source::Gateway | Source::Map) {
             all.shared_replies_total.with_label_values(&[bus, answer.source.label()]).inc();
         }
     }
@@ -256,6 +261,7 @@ mod tests {
             metrics.record(Event::Exchange(Exchange {
                 client,
                 unit,
+                part_of: None,
                 route: Some(("main", unit)),
                 request: &vec![function].into(),
                 answer: &Answer::local(Outcome::Timeout, None),

@@ -11,7 +11,7 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 
-use crate::config::{Config, Networks, Slave};
+use crate::config::{Config, Map, Networks, Slave};
 use crate::exchange::{BusEvent, Event, Outcome};
 use crate::sync::lock;
 pub use record::{Record, Traffic, What};
@@ -55,6 +55,7 @@ struct State {
     allow: Option<Networks>,
     buses: Vec<String>,
     slaves: Vec<Slave>,
+    maps: Vec<Map>,
 }
 
 struct Watcher {
@@ -118,7 +119,7 @@ impl State {
     fn configure(&mut self, config: &Config) {
         self.allow = config.http.monitor_allow.clone();
         self.buses = config.buses.iter().map(|bus| bus.name.clone()).collect();
-        self.slaves = config.slaves.clone();
+        (self.slaves, self.maps) = (config.slaves.clone(), config.maps.clone());
         self.watchers.retain(|watcher| may_watch(self.allow.as_ref(), watcher.peer));
     }
 
@@ -139,7 +140,10 @@ impl State {
         match event {
             Event::Exchange(exchange) => {
                 on(exchange.route.map(|(bus, _)| bus))
-                    && (units.is_empty() || units.contains(&exchange.unit))
+                    && (units.is_empty()
+                        || units
+                            .iter()
+                            .any(|&unit| unit == exchange.unit || exchange.part_of == Some(unit)))
                     && !(*faults && exchange.answer.outcome == Outcome::Ok)
             }
             Event::Bus(bus, _) if !on(Some(bus)) => false,
@@ -156,8 +160,10 @@ impl State {
     }
 
     fn leads_to(&self, unit: u8, bus: &str, address: u8) -> bool {
-        let mut tables = self.slaves.iter().filter(|slave| slave.unit == unit);
+        let tables = self.slaves.iter().filter(|slave| slave.unit == unit);
         let is_plain = !tables.clone().any(|slave| slave.listeners.is_all() || slave.bus == bus);
+        let maps = self.maps.iter().filter(|map| map.units.contains(unit.into()));
+        let mut tables = tables.chain(maps.map(|map| &map.slave));
         is_plain && unit == address
             || tables.any(|slave| slave.bus == bus && slave.address == address)
     }

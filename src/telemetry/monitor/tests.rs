@@ -17,6 +17,7 @@ fn exchange(monitor: &Monitor, unit: u8, outcome: Outcome) {
     monitor.record(Event::Exchange(Exchange {
         client: &Arc::new(Client { id: 1, listener: "main".into(), address, role: None }),
         unit,
+        part_of: None,
         route: Some(("main", unit)),
         request: &vec![7].into(),
         answer: &Answer::local(outcome, None),
