@@ -118,9 +118,14 @@ fn memory_and_descriptors_stay_flat_and_no_answer_is_wrong() {
     let tallies = tallies.into_inner().unwrap();
     println!("{tallies:?}; requests, connections and line errors: {counts:?}");
     assert!(counts[2] > 0.0);
-    // Every slave is served on every line. The last line has too little time to demand that.
-    assert!(tallies[..3].iter().all(|tally| !tally.right.contains(&0)), "{tallies:?}");
     let right: u64 = tallies.iter().flat_map(|tally| tally.right).sum();
+    for slave in 0..4 {
+        let on_each_line = tallies.iter().map(|tally| tally.right[slave]);
+        assert!(8 * on_each_line.clone().sum::<u64>() > right, "{tallies:?}");
+        // In a short run, a few late windows can use up the time of one line.
+        assert!(seconds < 30 || on_each_line.min() > Some(0), "{tallies:?}");
+    }
+    assert!(tallies[..3].iter().all(|tally| tally.right != [0; 4]), "{tallies:?}");
     let exceptions: u64 = tallies.iter().map(|tally| tally.exceptions).sum();
     assert!(right > 2 * exceptions, "{tallies:?}");
     // A short run is still warming up.
