@@ -187,16 +187,24 @@ fn a_reply_of_an_odd_size_gives_no_value() {
     }
 }
 
+#[derive(Default)]
+struct History {
+    writes: bool,
+    slaves: Vec<u8>,
+    asked: Vec<u8>,
+    /// For each part that has been answered, its exception.
+    codes: Vec<Option<u8>>,
+}
+
 /// Each bus answers in the order that it was given, the two buses in any order, and requests keep
-/// arriving. Request `n` asks `slaves[n]`.
+/// arriving.
 #[test]
 fn each_part_goes_at_most_once_and_in_order_whatever_fails() {
     let (router, mut partial, mut side_by_side) = (four_registers(), 0, 0);
     for seed in 0..2000 {
         let (mut rng, mut backlog) = (Rng::with_seed(seed), Backlog::new());
         let mut buses: [std::collections::VecDeque<(u64, usize, Part)>; 2] = Default::default();
-        // For each request: whether it writes, its slaves, those asked, and each part's exception.
-        let mut all: Vec<(bool, Vec<u8>, Vec<u8>, Vec<Option<u8>>)> = Vec::new();
+        let mut all: Vec<History> = Vec::new();
         let (mut finished, mut latest) = (Vec::new(), [0; 2]);
         while finished.len() < 8 {
             let idle = buses.iter().all(|bus| bus.is_empty());
@@ -208,12 +216,13 @@ fn each_part_goes_at_most_once_and_in_order_whatever_fails() {
                 let pdu = if writes { multiple(16, at, n, &data) } else { simple(3, at, n) };
                 push(&router, &mut backlog, all.len(), if mapped { 9 } else { first + 1 }, &pdu)
                     .unwrap();
-                all.push((writes, (first + 1..=first + count).collect(), vec![], vec![]));
+                let slaves = (first + 1..=first + count).collect();
+                all.push(History { writes, slaves, ..History::default() });
             } else if let Some((number, index, part)) = buses[rng.usize(..2)].pop_front() {
                 let failures =
                     [(Outcome::Busy, 6), (Outcome::Exception, 6), (Outcome::Timeout, 11)];
                 let failure = rng.choice(failures).filter(|_| rng.u8(..5) == 0);
-                all[index].3.push(failure.map(|(_, code)| code));
+                all[index].codes.push(failure.map(|(_, code)| code));
                 backlog.answered(
                     number,
                     match failure {
@@ -225,7 +234,7 @@ fn each_part_goes_at_most_once_and_in_order_whatever_fails() {
                 );
             }
             while let Some(Finished { context, answer, .. }) = backlog.take_finished() {
-                let (writes, slaves, asked, codes) = &all[context];
+                let History { writes, slaves, asked, codes } = &all[context];
                 let some_written = *writes && codes[0].is_none();
                 let failure = codes.iter().find_map(|code| *code);
                 let wanted = failure.map(|code| if some_written && code == 6 { 4 } else { code });
@@ -237,9 +246,10 @@ fn each_part_goes_at_most_once_and_in_order_whatever_fails() {
             }
             while let Some((number, &index, part)) = backlog.next_part() {
                 let is_open_write =
-                    |n: usize| all[n].0 && all[n].1.len() > 1 && !finished.contains(&n);
+                    |n: usize| all[n].writes && all[n].slaves.len() > 1 && !finished.contains(&n);
                 assert!(!(0..index).any(is_open_write), "seed {seed}: a write was overtaken");
-                let (bus, (writes, slaves, asked, codes)) = (part.route.bus, &mut all[index]);
+                let (bus, History { writes, slaves, asked, codes }) =
+                    (part.route.bus, &mut all[index]);
                 assert!(
                     std::mem::replace(&mut latest[bus], index) <= index,
                     "seed {seed}: out of order"
