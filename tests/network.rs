@@ -228,6 +228,22 @@ fn a_reload_keeps_the_connection_unless_its_settings_change() {
 }
 
 #[test]
+fn a_renamed_bus_keeps_its_connection_and_reports_under_its_new_name() {
+    let remote = Remote::tcp(prompt);
+    let (site, gateway) = remote.gateway("");
+    gateway.client().expect(1, &read(0, 1));
+    let file = site.path("rtugate.toml");
+    let text = std::fs::read_to_string(&file).unwrap();
+    std::fs::write(&file, text.replace("bus.main", "bus.roof").replace("\"main\"", "\"roof\""))
+        .unwrap();
+    gateway.reload();
+    gateway.await_metric(UP, &["bus=\"roof\""], 1.0);
+    gateway.client().expect(1, &read(0, 1));
+    assert_eq!(gateway.metric("rtugate_bus_bytes_total", &["bus=\"roof\"", "sent"]), 12.0);
+    assert_eq!(remote.connections(), 1);
+}
+
+#[test]
 fn an_idle_bus_costs_no_cpu_whatever_its_state() {
     let (open, refusing) = (Remote::tcp(prompt), Remote::new(Habits::of("tcp"), prompt));
     let (_site, gateway) = open.gateway(&format!(

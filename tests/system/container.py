@@ -8,6 +8,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 import tty
 from pathlib import Path
@@ -43,6 +44,34 @@ def plug_device() -> None:
     slave.attach(os.fdopen(far, "r+b", buffering=0))
 
 
+def serve_names(server: socket.socket) -> None:
+    """Answers each DNS question for an IPv4 address with 127.0.0.1, and others with none."""
+    while True:
+        query, asker = server.recvfrom(512)
+        question = query[12 : query.index(0, 12) + 5]
+        record = bytes.fromhex("c00c 0001 0001 00000000 0004 7f000001")
+        records = [record] if question[-4:-2] == b"\0\1" else []
+        head = query[:2] + bytes([0x81, 0x80, 0, 1, 0, len(records), 0, 0, 0, 0])
+        server.sendto(b"".join([head, question, *records]), asker)
+
+
+def check_names() -> None:
+    """An engine gives a container these two files, and no nsswitch.conf and no libraries."""
+    (root / "etc").mkdir(exist_ok=True)
+    (root / "etc/hosts").write_text("127.0.0.1 in-hosts\n")
+    (root / "etc/resolv.conf").write_text("nameserver 127.0.0.1\n")
+    names = socket.socket(type=socket.SOCK_DGRAM)
+    names.bind(("127.0.0.1", 53))
+    threading.Thread(target=serve_names, args=(names,), daemon=True).start()
+    with socket.create_server(("127.0.0.1", 4196)) as converter:
+        converter.settimeout(20)
+        for name in ["in-hosts", "in-dns.test"]:
+            read = ["read", "holding", "7", "--device", f"rtu-over-tcp://{name}:4196"]
+            client = start(image["Entrypoint"] + read)
+            slave.attach(socket.SocketIO(converter.accept()[0], "rwb"))
+            assert client.wait(20) == 0, f"{name} was not reached"
+
+
 subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
 # Docker sets this in each container's own network namespace, which is what this one is.
 Path("/proc/sys/net/ipv4/ip_unprivileged_port_start").write_text("0")
@@ -64,6 +93,8 @@ try:
     assert gateway.wait(20) == 0
 finally:
     gateway.kill()
+check_names()
 print(
     f"The image served a request on port 502 as user {uid}, and its health check works."
 )
+print("It resolves names from /etc/hosts and from DNS.")

@@ -112,6 +112,15 @@ class Service(unittest.TestCase):
         self.assertIn("Seccomp:\t2", status)
         self.vm.wait_for("Ports open: 1 of 1", "systemctl status rtugate | cat")
 
+    def test_a_name_resolves_in_the_sandbox(self) -> None:
+        # A second gateway, outside the sandbox, stands in for a device on the network.
+        far = "--device /dev/ttyS1 --timeout 5s --listen 127.0.0.1:1502 --http off"
+        self.vm.run("systemctl stop rtugate && echo 127.0.0.1 inverter >>/etc/hosts")
+        self.vm.run(f"systemd-run --unit far rtugate run {far}")
+        self.addCleanup(self.vm.run, "systemctl stop far")
+        self.start('[bus.main]\ndevice = "tcp://inverter:1502"\ntimeout = "10s"\n')
+        self.vm.check_read(1, 7)
+
     def test_the_sandbox_leaves_it_its_metrics_priorities_timers_and_descriptors(
         self,
     ) -> None:

@@ -24,7 +24,7 @@ pub use error::Cause;
 use lookup::Resolver;
 pub use lookup::system_resolver as resolve;
 pub use own::{OwnListener, reaches};
-use pace::Pace;
+use pace::{Ending, Pace};
 pub use probe::probe;
 use session::{EndedBy, Session};
 
@@ -77,13 +77,15 @@ impl TcpLink {
             Some(Err(cause)) => return self.fail(&cause, news),
             Some(Ok(connection)) => Session::new(connection, now),
         };
+        tracing::debug!(device = %self.dialer.config.endpoint, "connected");
         let proven_at = if self.pace.is_wary() { session.lasts_at } else { now };
         news.push(News::Opening);
         State::Settling { session, until: proven_at.max(now + self.dialer.config.connect_delay) }
     }
 
     fn open(&mut self, session: Session, now: Instant, news: &mut Vec<News>) -> State {
-        self.up_at = Some(if self.pace.keeps_hanging_up() { now + STEADY } else { now });
+        let in_doubt = self.pace.keeps_hanging_up() && self.pace.is_wary();
+        self.up_at = Some(if in_doubt { now + STEADY } else { now });
         self.report_up(now, news);
         news.push(News::Opened);
         State::Open(session)
@@ -102,10 +104,15 @@ impl TcpLink {
 
     /// Requests go on waiting: it may be one client's request that makes the device hang up.
     fn judge(&mut self, session: Session, by: EndedBy, now: Instant, news: &mut Vec<News>) {
-        self.pace.ended(session.end(by, now));
+        let (ending, device) = (session.end(by, now), &self.dialer.config.endpoint);
+        match by {
+            EndedBy::Device => tracing::debug!(%device, "the device has hung up"),
+            EndedBy::Us => tracing::debug!(%device, "the connection is replaced"),
+        }
+        self.pace.ended(ending);
         self.up_at = None;
-        if self.pace.keeps_hanging_up() {
-            news.push(News::Event(Cause::HangsUpWhenAsked.event(&self.dialer.config.endpoint)));
+        if ending == Ending::HungUp && self.pace.keeps_hanging_up() {
+            news.push(News::Event(Cause::HangsUpWhenAsked.event(device)));
         }
     }
 

@@ -13,8 +13,10 @@ const HANG_UPS_TO_REPORT: u32 = 3;
 /// How a connection that was in use came to its end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
-    /// It had brought a reply, or the device hung up because it was idle.
+    /// It had brought a reply.
     Served,
+    /// The device hung up after a while in which it was asked nothing.
+    Idle,
     /// The device hung up at once, or on a request, and had never answered.
     HungUp,
     /// We gave it up, and it had never answered.
@@ -64,8 +66,13 @@ impl Pace {
 
     pub fn ended(&mut self, ending: Ending) {
         self.may_be_recovering = ending != Ending::HungUp;
-        self.failures = if ending == Ending::Served { 0 } else { self.failures.saturating_add(1) };
-        self.hang_ups = if ending == Ending::HungUp { self.hang_ups.saturating_add(1) } else { 0 };
+        let (failures, hang_ups) = (self.failures.saturating_add(1), self.hang_ups);
+        (self.failures, self.hang_ups) = match ending {
+            Ending::Served => (0, 0),
+            Ending::Idle => (0, hang_ups),
+            Ending::HungUp => (failures, hang_ups.saturating_add(1)),
+            Ending::GivenUp => (failures, 0),
+        };
     }
 
     /// A try gave no connection. Says whether requests should wait for one more, which they do if
@@ -108,13 +115,14 @@ mod tests {
     }
 
     #[test]
-    fn only_hang_ups_in_a_row_are_reported() {
-        use Ending::{HungUp, Served};
+    fn only_hang_ups_with_no_answer_between_are_reported() {
+        use Ending::{HungUp, Idle, Served};
         let mut pace = Pace::new(Instant::now());
-        let reported = [HungUp, HungUp, Served, HungUp, HungUp, HungUp, Served].map(|ending| {
-            pace.ended(ending);
-            pace.keeps_hanging_up()
-        });
-        assert_eq!(reported, [false, false, false, false, false, true, false]);
+        let reported =
+            [HungUp, HungUp, Served, HungUp, HungUp, Idle, HungUp, Served].map(|ending| {
+                pace.ended(ending);
+                pace.keeps_hanging_up()
+            });
+        assert_eq!(reported, [false, false, false, false, false, false, true, false]);
     }
 }

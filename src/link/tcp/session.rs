@@ -72,7 +72,7 @@ impl Session {
         }
         match (self.progress, by) {
             (Progress::Answered, _) => Ending::Served,
-            (Progress::Unasked, EndedBy::Device) if self.lasts_at <= now => Ending::Served,
+            (Progress::Unasked, EndedBy::Device) if self.lasts_at <= now => Ending::Idle,
             (_, EndedBy::Device) => Ending::HungUp,
             (_, EndedBy::Us) => Ending::GivenUp,
         }
