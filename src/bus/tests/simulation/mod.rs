@@ -4,6 +4,7 @@
 
 mod clients;
 mod judge;
+mod liveness;
 mod wire;
 
 use std::time::Duration;

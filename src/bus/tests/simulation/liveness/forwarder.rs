@@ -1,0 +1,36 @@
+//! The oracle: a gateway that remembers nothing, and so can lock nobody out.
+
+use std::time::Duration;
+
+use super::Site;
+use super::devices::Before;
+use crate::bus::tests::ms;
+use crate::protocol::rtu;
+use crate::protocol::timing::Speed;
+
+const TIMEOUT: Duration = ms(750);
+
+/// Serves the site's hubs until `end`, first come first served.
+pub fn run(site: &mut Site, speed: Speed, end: Duration) {
+    let (mut free_at, mut last_byte, mut was_unanswered) = (ms(0), ms(0), false);
+    while let Some(hub) =
+        site.hubs.iter_mut().min_by_key(|hub| hub.asks_at).filter(|_| free_at < end)
+    {
+        let at = hub.asks_at.unwrap().max(free_at);
+        let (unit, request) = (hub.poll().unit, &hub.poll().request);
+        let device = &mut site.devices[usize::from(unit) - 1];
+        let frames = device.hear(request, Before { at, silence: at - last_byte, was_unanswered });
+        last_byte = at + speed.wire_time(request.len() + rtu::OVERHEAD);
+        let reply = frames.first().filter(|(delay, _)| *delay < TIMEOUT);
+        let done = match reply {
+            Some((delay, frame)) => {
+                last_byte += speed.t35() + *delay + speed.wire_time(frame.len());
+                last_byte
+            }
+            None => last_byte + TIMEOUT,
+        };
+        let pdu = reply.and_then(|(_, frame)| rtu::decode(frame));
+        hub.done(pdu.is_some_and(|(_, pdu)| pdu == device.reply(request)), done);
+        (free_at, was_unanswered) = (done + speed.t35(), reply.is_none());
+    }
+}

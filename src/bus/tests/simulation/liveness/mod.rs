@@ -1,0 +1,285 @@
+//! Some faults stop and others stay for good. Then every client of a slave that works must be served.
+
+mod devices;
+mod forwarder;
+mod hub;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::{draw_hardware, pick, variable};
+use crate::bus::tests::ms;
+use crate::bus::tests::slaves::{read, write};
+use crate::bus::tests::world::World;
+use crate::config::Priority;
+use crate::exchange::{BusEvent, Outcome};
+use crate::protocol::{hex, rtu};
+use devices::{Before, Device, Habit, IGNORED};
+use hub::{Hub, Poll};
+
+const PROBE_INTERVAL: Duration = ms(5000);
+/// While others wait, whatever costs a timeout and a late window gets a twentieth of the line.
+const RATION: Duration = ms(20 * 1700);
+
+#[derive(Clone, Debug)]
+pub struct Site {
+    /// By address, from 1.
+    devices: Vec<Device>,
+    hubs: Vec<Hub>,
+    /// From then on, all have power.
+    healed: Duration,
+    keys: String,
+}
+
+fn draw(rng: &mut Rng) -> Site {
+    use Habit::*;
+    let periods: &[u64] = pick(rng, &[&[0, 1, 5][..], &[1, 5, 15], &[15, 15, 60, 180]]);
+    let healed = ms(1000) * (20 + 4 * periods[periods.len() - 1] as u32);
+    // Most sites have default settings, but for the key that an odd device needs.
+    let mut keys = pick(
+        rng,
+        &[
+            "",
+            "",
+            "",
+            "baud = 19200",
+            "merge_reads = true",
+            "retry_silence = true",
+            "cache = \"2s\"\nread_ahead = \"blocks\"",
+            "cache = \"2s\"\nread_ahead = \"poll\"",
+        ],
+    )
+    .to_owned();
+    let slow = Slow(ms(rng.u64(800..7400)));
+    let odd = pick(
+        rng,
+        &[
+            Plain,
+            Rubbish,
+            IgnoresWrites,
+            Sleeps,
+            NeedsGap,
+            NeedsRest,
+            MissesAfterSilence,
+            slow,
+            OtherAddress,
+            SwappedCrc,
+            ConfirmsTwice,
+            ConfirmsWithRequest,
+        ],
+    );
+    let mut devices = Vec::new();
+    for address in 1..=rng.u8(1..=4) {
+        let habit =
+            pick(rng, &[Plain, Plain, Plain, odd, odd, if address > 1 { Dead } else { Plain }]);
+        let cure = habit.cure().filter(|_| rng.bool());
+        if let Some(cure) = cure {
+            keys += &format!(
+                "\n[slave.s{address}]\nunit = {address}\n{cure}\nmerge_reads = false\nread_ahead = \"off\""
+            );
+        }
+        let off = pick(rng, &[healed, healed / 3, healed / 3, ms(0)])..healed;
+        devices.push(Device { address, habit, is_cured: cure.is_some(), off, last: None });
+    }
+    let hubs = (0..pick(rng, &[1, 1, 2, 3])).map(|_| {
+        let polls = (0..rng.usize(1..=7)).map(|_| {
+            let offset = rng.u16(..6) + if rng.u8(..5) == 0 { IGNORED } else { 0 };
+            let request = match rng.u8(..12) {
+                0 => write(offset, 1),
+                1 => [&[16][..], &offset.to_be_bytes(), &hex("0001 02 0007")].concat(),
+                _ => read(offset, pick(rng, &[1, 1, 2])),
+            };
+            Poll { unit: rng.u8(1..=devices.len() as u8), request, results: Vec::new() }
+        });
+        let (polls, at) = (polls.collect(), ms(rng.u64(..2000)));
+        Hub {
+            polls,
+            period: ms(1000 * pick(rng, periods)),
+            next: 0,
+            asks_at: Some(at),
+            round_began: at,
+            longest_round: ms(0),
+        }
+    });
+    Site { hubs: hubs.collect(), devices, healed, keys }
+}
+
+impl Site {
+    fn device(&self, poll: &Poll) -> &Device {
+        &self.devices[usize::from(poll.unit) - 1]
+    }
+
+    /// The distinct polls that `unit`, or any slave, never answers.
+    fn futile(&self, unit: Option<u8>) -> u32 {
+        let polls = self
+            .hubs
+            .iter()
+            .flat_map(|hub| &hub.polls)
+            .filter(|poll| unit.is_none_or(|unit| unit == poll.unit));
+        let futile = polls.filter(|poll| !self.works(poll)).map(|poll| (poll.unit, &poll.request));
+        futile.collect::<BTreeSet<_>>().len() as u32
+    }
+
+    fn works(&self, poll: &Poll) -> bool {
+        let device = self.device(poll);
+        device.knows(&poll.request) && (device.is_cured || device.habit.cure().is_none())
+    }
+
+    /// How soon after its return a slave must have served `hub`.
+    fn bound(&self, hub: &Hub, poll: &Poll) -> Duration {
+        let answers = hub
+            .polls
+            .iter()
+            .filter(|other| other.unit == poll.unit && other.request[0] <= 4)
+            .flat_map(|other| &other.results);
+        let has_answered = answers.into_iter().any(|(at, served)| *served && *at < self.healed);
+        let rounds = 2 + if has_answered { 0 } else { self.futile(Some(poll.unit)) };
+        // Only a second client can be kept waiting, so only then does the ration hold.
+        let turns =
+            if self.hubs.len() > 1 { self.futile(None) + self.devices.len() as u32 } else { 0 };
+        let longest = self
+            .device(poll)
+            .habit
+            .cure()
+            .filter(|cure| cure.starts_with("timeout"))
+            .map_or(1, |_| 11);
+        PROBE_INTERVAL + hub.longest_round * rounds + RATION * turns * longest
+    }
+
+    fn is_over(&self, now: Duration) -> bool {
+        let settled = |hub: &Hub, poll| {
+            self.healed + self.bound(hub, poll) + hub.longest_round * (6 + self.futile(None))
+        };
+        now > self.healed
+            && self.hubs.iter().all(|hub| hub.polls.iter().all(|poll| now > settled(hub, poll)))
+    }
+}
+
+/// Runs the site through the engine. Returns when it ended, and the slaves for which a key was named.
+fn serve(
+    site: &mut Site,
+    world: &mut World,
+    seed: u64,
+    transactions: &mut u64,
+) -> (Duration, BTreeSet<u8>) {
+    let (start, mut named, mut was_unanswered, mut looked) =
+        (world.now, BTreeSet::new(), false, ms(0));
+    loop {
+        let now = world.now - start;
+        for (client, hub) in (0..).zip(&mut site.hubs) {
+            if hub.asks_at.take_if(|at| *at <= now).is_some() {
+                world.submit(client, Priority::Normal, hub.poll().unit, &hub.poll().request);
+            }
+        }
+        while let Some(sent) = world.turn() {
+            *transactions += 1;
+            let (address, pdu) = rtu::decode(&sent.frame).unwrap();
+            let frames = site.devices[usize::from(address) - 1]
+                .hear(pdu, Before { at: now, silence: sent.gap, was_unanswered });
+            was_unanswered = frames.is_empty();
+            frames.iter().fold(sent.end + sent.speed.t35(), |at, (silence, frame)| {
+                world.emit(at + *silence, frame, 32)
+            });
+        }
+        for (job, answer) in world.engine.answers.drain(..) {
+            let served = answer.outcome == Outcome::Ok;
+            let right = site.devices[usize::from(job.address) - 1].reply(&job.request);
+            assert!(
+                !served || answer.reply.as_deref() == Some(&right),
+                "SIM_SEED={seed}: {job:?} got {answer:?}"
+            );
+            site.hubs[job.client as usize].done(served, now);
+        }
+        for event in world.engine.events.drain(..) {
+            if let BusEvent::Quirk { address, .. } | BusEvent::Late { address, .. } = event {
+                named.insert(address);
+            }
+        }
+        if now > looked + PROBE_INTERVAL {
+            looked = now;
+            if site.is_over(now) {
+                return (now, named);
+            }
+        }
+        let asks = site.hubs.iter().filter_map(|hub| Some(start + hub.asks_at?));
+        world.now = asks.chain(world.next_event()).min().unwrap().max(world.now);
+    }
+}
+
+/// Returns what is wrong on this seed's site.
+fn run(seed: u64, transactions: &mut u64) -> Option<String> {
+    let mut rng = Rng::with_seed(seed);
+    let mut site = draw(&mut rng);
+    let (mut plain, mut world) = (site.clone(), World::new(&site.keys));
+    draw_hardware(&mut rng, &mut world);
+    let (end, named) = serve(&mut site, &mut world, seed, transactions);
+    forwarder::run(&mut plain, world.config.buses[0].defaults.speed, end);
+
+    // A late reply collides with whatever is on the line, through no fault of a gateway.
+    let collides = site.devices.iter().any(|device| matches!(device.habit, Habit::Slow(_)));
+    for (hub, theirs) in site.hubs.iter().zip(&plain.hubs) {
+        for (poll, theirs) in hub.polls.iter().zip(&theirs.polls) {
+            let of_slave = || hub.polls.iter().filter(|other| other.unit == poll.unit);
+            let results = || of_slave().flat_map(|other| &other.results);
+            let first = results()
+                .filter(|(at, served)| *served && *at > site.healed)
+                .map(|(at, _)| *at - site.healed)
+                .min();
+            let needs_key = !site.works(poll) && site.device(poll).knows(&poll.request);
+            let why = if site.works(poll) && first.is_none_or(|first| first > site.bound(hub, poll))
+            {
+                format!("served after {first:?}, not within {:?}", site.bound(hub, poll))
+            } else if site.works(poll) && poll.lately() < if collides { 1 } else { 4 } {
+                format!("served in {} of the last 5 rounds", poll.lately())
+            } else if needs_key
+                && theirs.lately() == 5
+                && first.is_none()
+                && !named.contains(&poll.unit)
+            {
+                "a plain forwarder serves it, but we never serve its slave, and name no key"
+                    .to_owned()
+            } else {
+                continue;
+            };
+            let lists = site.hubs.iter().map(|hub| {
+                (
+                    hub.period,
+                    hub.polls
+                        .iter()
+                        .map(|p| {
+                            (p.unit, p.request[0], p.request[2] as u16 + 256 * p.request[1] as u16)
+                        })
+                        .collect(),
+                )
+            });
+            let lists: Vec<(Duration, Vec<_>)> = lists.collect();
+            return Some(format!(
+                "SIM_SEED={seed}: {:02X?} to {:?}: {why}\n  {:?}\n  {lists:?}\n  {:?}",
+                poll.request,
+                site.device(poll),
+                site.keys,
+                site.devices.iter().map(|d| d.habit).collect::<Vec<_>>()
+            ));
+        }
+    }
+    None
+}
+
+#[test]
+fn every_client_of_a_slave_that_works_is_served() {
+    let (goal, first) = (variable("SIM_TRANSACTIONS", 60_000), variable("SIM_SEED", 1));
+    let (mut transactions, mut sites, mut failures) = (0, 0, Vec::new());
+    while transactions < goal {
+        failures.extend(run(first + sites, &mut transactions));
+        sites += 1;
+    }
+    println!("{transactions} transactions on {sites} sites");
+    assert!(
+        failures.is_empty(),
+        "{} of {sites} sites fail:\n{}",
+        failures.len(),
+        failures[..failures.len().min(12)].join("\n")
+    );
+}
