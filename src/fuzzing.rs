@@ -7,11 +7,15 @@ use crate::bus::{Action, Engine, Job};
 use crate::config::{self, Config, Priority};
 use crate::exchange::{Client, Outcome, Peer};
 use crate::listener::serial;
-use crate::protocol::{ascii, mbap, reply, request, rtu};
+use crate::protocol::{Framing, ascii, mbap, reply, request, rtu, word};
 use crate::route::{Decision, Router};
 
 fn site(keys: &str) -> Config {
-    config::parse_bytes(format!("[bus.main]\ndevice = \"x\"\n{keys}").as_bytes())
+    site_on("x", keys)
+}
+
+fn site_on(device: &str, keys: &str) -> Config {
+    config::parse_bytes(format!("[bus.main]\ndevice = \"{device}\"\n{keys}").as_bytes())
         .expect("it is valid")
 }
 
@@ -44,8 +48,8 @@ pub fn client_stream(mut stream: &[u8]) {
     }
 }
 
-/// What a line can deliver. The input is a byte of settings, an address, a request, and then
-/// pieces, each with a byte that gives its length and says whether to frame it and to pause.
+/// What a line or a network device can deliver. The input is a byte of settings, an address, a
+/// request, and then pieces, each with a byte that gives its length and says whether to frame it and to pause.
 pub fn line_bytes(input: &[u8]) {
     const KEYS: [&str; 4] =
         ["echo = true", "strict = false", "framing = \"ascii\"", "broadcast = \"await-reply\""];
@@ -53,6 +57,8 @@ pub fn line_bytes(input: &[u8]) {
         static SITES: Vec<Config> = (0..16)
             .map(|chosen| (0..4).filter(|bit| chosen >> bit & 1 == 1).map(|bit| KEYS[bit]).collect::<Vec<_>>())
             .map(|keys| site(&keys.join("\n")))
+            .chain(["", "strict = false", "transaction_ids = \"ignore\""].map(|keys| site_on("tcp://x:1", keys)))
+            .chain(["", "strict = false"].map(|keys| site_on("rtu-over-tcp://x:1", keys)))
             .collect();
     }
     let &[settings, address, length, ref rest @ ..] = input else { return };
@@ -60,10 +66,10 @@ pub fn line_bytes(input: &[u8]) {
     else {
         return;
     };
-    let bus = SITES.with(|sites| sites[usize::from(settings % 16)].buses[0].clone());
+    let bus = SITES.with(|sites| sites[usize::from(settings) % sites.len()].buses[0].clone());
     let mut now = Instant::now();
     let mut engine = Engine::new(bus.clone(), now);
-    engine.port_opened(now);
+    engine.link_opened(now);
     for _ in 0..2 {
         let (request, profile) = (asked.to_vec().into(), bus.defaults.clone());
         engine.submit(
@@ -81,9 +87,21 @@ pub fn line_bytes(input: &[u8]) {
         );
     }
     now += Duration::from_millis(10);
-    let mut delivered = Vec::new();
+    let (mut delivered, mut id) = (Vec::new(), 0);
     loop {
-        let Action::Wait(due) = engine.poll(now) else { continue };
+        let due = match engine.poll(now) {
+            Action::Wait(due) => due,
+            Action::Transmit(frame, _) => {
+                id = word(&frame, 0).unwrap_or(0);
+                engine.sent_until(now);
+                continue;
+            }
+            Action::Reopen => {
+                engine.link_opening(now);
+                engine.link_opened(now);
+                continue;
+            }
+        };
         let Some((&control, after)) = rest.split_first() else {
             let Some(due) = due else { break };
             assert!(due > now);
@@ -92,7 +110,7 @@ pub fn line_bytes(input: &[u8]) {
         };
         let (piece, after) = after.split_at(after.len().min(usize::from(control & 0x3F) + 1));
         let piece = match piece {
-            [from, pdu @ ..] if control & 0x40 != 0 => bus.framing.encode(*from, pdu),
+            [from, pdu @ ..] if control & 0x40 != 0 => bus.framing.encode_with_id(id, *from, pdu),
             _ => piece.to_vec(),
         };
         if !piece.is_empty() {
@@ -110,8 +128,10 @@ pub fn line_bytes(input: &[u8]) {
         assert!(pdu[0] == asked[0] || pdu[0] == asked[0] | 0x80);
         assert!(!bus.defaults.strict || reply::fits(asked, &pdu));
         let size = bus.framing.encode(address, &pdu).len();
-        let decode = |frame: &[u8]| {
-            ascii::decode(frame).or(rtu::decode(frame).map(|(from, pdu)| (from, pdu.to_vec())))
+        let decode = |frame: &[u8]| match bus.framing {
+            Framing::Rtu => rtu::decode(frame).map(|(from, pdu)| (from, pdu.to_vec())),
+            Framing::Ascii => ascii::decode(frame),
+            Framing::Mbap => mbap::Frame::decode(frame).ok()?.map(|f| (f.unit, f.pdu.to_vec())),
         };
         let mut frames = delivered.windows(size).filter_map(decode);
         assert!(frames.any(|(from, found)| found == pdu && (from == address || address == 0)));

@@ -1,22 +1,37 @@
-//! The requests that one transaction answers: one, equal reads, or reads of touching ranges.
+//! The requests that one transaction answers: one, equal reads, reads of touching ranges, or none.
 
-use std::ops::Range;
+use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::ClientId;
 use super::queues::{Entry, Queues};
-use super::{ClientId, Job};
+use super::span::Span;
+use crate::config::Profile;
 use crate::exchange::Source;
-use crate::protocol::{BROADCAST, reply, request, word};
+use crate::protocol::reply;
+
+/// Why a transaction asks for what it does.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Form {
+    /// It is what each member asked.
+    Plain,
+    /// It covers the waiting reads of touching ranges.
+    Merged,
+    /// It is the block of `read_ahead` around them.
+    Block,
+}
 
 pub struct Batch<T> {
+    pub address: u8,
+    pub profile: Arc<Profile>,
     /// What goes on the line.
     pub request: Bytes,
+    pub form: Form,
     /// The first is the one whose turn it is. Those of one client are in their order.
+    /// A refresh in the background has none.
     pub members: Vec<Entry<T>>,
-    /// The offsets that the request covers, if it may grow.
-    span: Option<Range<u32>>,
 }
 
 impl<T> Batch<T> {
@@ -28,68 +43,65 @@ impl<T> Batch<T> {
         now: Instant,
     ) -> Option<Self> {
         let leader = queues.pop(client)?;
-        let Job { address, ref profile, .. } = leader.job;
-        let request = leader.job.request.clone();
-        let span = mergeable_span(&leader).filter(|_| may_merge && address != BROADCAST);
-        let others = match &span {
-            Some(span) => {
-                let reach = u32::from(request::max_read(request[0]));
-                let bound = |offset: u32, count| {
-                    request::simple(request[0], offset.min(0xFFFF) as u16, count).into()
-                };
-                queues.asking(
-                    address,
-                    bound(span.end.saturating_sub(reach), 0),
-                    bound(span.start + reach, u16::MAX),
-                )
-            }
+        let (address, profile) = (leader.job.address, leader.job.profile.clone());
+        let (request, form) =
+            leader.repeats.clone().unwrap_or((leader.job.request.clone(), Form::Plain));
+        let span = mergeable_span(&leader).filter(|_| may_merge);
+        let others = match span.map(Span::neighbours) {
+            _ if leader.repeats.is_some() => Some(queues.asking_anything(address)),
+            Some((first, last)) => Some(queues.asking(address, first, last)),
             None if leader.is_read && profile.share_reads => {
-                queues.asking(address, request.clone(), request.clone())
+                Some(queues.asking(address, request.clone(), request.clone()))
             }
-            None => return Some(Self { request, members: vec![leader], span }),
+            None => None,
         };
-        let mut batch = Self { request, members: vec![leader], span };
-        batch.take_from(queues, client, now);
+        let mut batch = Self { address, profile, request, form, members: vec![leader] };
+        let Some(others) = others else { return Some(batch) };
         // They are sorted by offset, so one pass grows the span upwards and the other downwards.
-        let passes = if batch.span.is_some() { 2 * others.len() } else { others.len() };
-        for &other in others.iter().chain(others.iter().rev()).take(passes) {
-            batch.take_from(queues, other, now);
+        let passes = if span.is_some() { 2 * others.len() } else { others.len() };
+        for &client in [client].iter().chain(others.iter().chain(others.iter().rev()).take(passes))
+        {
+            while queues
+                .head(client)
+                .is_some_and(|head| now < head.deadline && batch.make_room(head, span.is_some()))
+            {
+                batch.members.extend(queues.pop(client));
+            }
         }
         Some(batch)
     }
 
-    fn take_from(&mut self, queues: &mut Queues<T>, client: ClientId, now: Instant) {
-        while queues.head(client).is_some_and(|head| now < head.deadline && self.make_room(head)) {
-            self.members.extend(queues.pop(client));
-        }
-    }
-
-    /// Whether the transaction can answer `entry` too. It grows if it must.
-    fn make_room(&mut self, entry: &Entry<T>) -> bool {
-        let (leader, job) = (&self.members[0].job, &entry.job);
-        if job.address != leader.address
-            || job.request.first() != self.request.first()
-            || job.profile != leader.profile
+    /// Whether the transaction can answer `entry` too. It grows if it must and `may_grow`.
+    fn make_room(&mut self, entry: &Entry<T>, may_grow: bool) -> bool {
+        let job = &entry.job;
+        // Some registers change when they are read, so a connection that asks twice means it.
+        let asks_again = |earlier: &Entry<T>| {
+            let spans = Span::of(&earlier.job.request).zip(Span::of(&job.request));
+            earlier.job.client == job.client
+                && spans.is_none_or(|(first, second)| first.overlaps(second))
+        };
+        if job.address != self.address
+            || job.profile != self.profile
+            || entry.repeats != self.members[0].repeats
+            || self.members.iter().any(asks_again)
         {
             return false;
         }
-        let Some(ours) = &self.span else {
-            return job.request == self.request;
-        };
-        let Some(theirs) = mergeable_span(entry) else { return false };
-        let both = ours.start.min(theirs.start)..ours.end.max(theirs.end);
-        let function = self.request[0];
-        let touches = theirs.start <= ours.end && ours.start <= theirs.end;
-        let fits = touches && both.len() <= usize::from(request::max_read(function));
-        if fits {
-            self.request = request::simple(function, both.start as u16, both.len() as u16).into();
-            self.span = Some(both);
+        if !may_grow {
+            return entry.repeats.is_some() || job.request == self.request;
         }
-        fits
-    }
-
-    pub fn is_merged(&self) -> bool {
-        self.members.iter().any(|member| member.job.request != self.request)
+        let both = Span::of(&self.request)
+            .zip(mergeable_span(entry))
+            .and_then(|(ours, theirs)| ours.join(theirs));
+        let is_equal = job.request == self.request && self.form == Form::Plain;
+        let Some(both) = both.filter(|both| is_equal || both.size() <= both.most(&self.profile))
+        else {
+            return false;
+        };
+        if !is_equal {
+            (self.request, self.form) = (both.request(), Form::Merged);
+        }
+        true
     }
 
     /// How the member at `index` is served.
@@ -107,10 +119,6 @@ pub fn share_of(whole: &Bytes, reply: &Bytes, part: &Bytes) -> Option<Bytes> {
     if part == whole { Some(reply.clone()) } else { reply::slice(whole, reply, part) }
 }
 
-fn mergeable_span<T>(Entry { job, alone, .. }: &Entry<T>) -> Option<Range<u32>> {
-    let plain =
-        matches!(request::function(&job.request), 1..=4) && request::is_well_formed(&job.request);
-    let first = u32::from(word(&job.request, 1)?);
-    let end = first + u32::from(word(&job.request, 3)?);
-    (plain && job.profile.merge_reads && !alone && end <= 0x10000).then_some(first..end)
+fn mergeable_span<T>(Entry { job, alone, repeats, .. }: &Entry<T>) -> Option<Span> {
+    Span::of(&job.request).filter(|_| job.profile.merge_reads && !alone && repeats.is_none())
 }

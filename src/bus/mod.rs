@@ -1,8 +1,10 @@
-//! One serial line and the requests that wait for it.
+//! One line or network device, and the requests that wait for it.
 //!
-//! [`line`] is the life of a transaction and [`scheduler`] the order of service. [`engine`] joins
-//! them. All three are pure: time is an argument. Only [`driver`] touches a port or a clock.
+//! [`line`] is the life of a transaction, [`scheduler`] the order of service, [`health`] what may cost
+//! a timeout, and [`ahead`] what is read before it is asked for. [`engine`] joins them. All are pure:
+//! time is an argument. Only [`driver`] touches a link or a clock.
 
+mod ahead;
 mod batch;
 mod cache;
 mod driver;
@@ -12,7 +14,9 @@ mod health;
 mod line;
 mod master;
 mod queues;
+mod recent;
 mod scheduler;
+mod span;
 
 #[cfg(test)]
 mod tests;

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::batch::Form;
 use super::{Answer, ClientId, Job};
 use crate::protocol::request;
 
@@ -19,10 +20,18 @@ pub struct Entry<T> {
     /// Why it is being tried again. This is its answer if it gets no further turn.
     pub failure: Option<Answer>,
     pub retries: u8,
-    /// It may ask a slave that is offline.
-    pub probe: bool,
-    /// It was part of a merged read that failed.
+    /// It has gone on the line out of the ration, so its further tries need no turn of their own.
+    pub is_rationed: bool,
+    /// It was part of a wider read that failed.
     pub alone: bool,
+    /// It is part of this read, which is repeated since its reply may have been an old one.
+    pub repeats: Option<(Bytes, Form)>,
+    /// Its place in the order in which requests became heads.
+    pub number: Option<u64>,
+    /// It has been passed over, or must follow its last try at once.
+    pub goes_first: bool,
+    /// The time until then has been added to the deadline.
+    paused_until: Option<Instant>,
     pub queue_wait: Option<Duration>,
     pub line_time: Duration,
 }
@@ -35,17 +44,41 @@ impl<T> Entry<T> {
             job,
             failure: None,
             retries: 0,
-            probe: false,
+            is_rationed: false,
             alone: false,
+            repeats: None,
+            number: None,
+            goes_first: false,
+            paused_until: None,
             queue_wait: None,
             line_time: Duration::ZERO,
         }
+    }
+
+    /// Whether the settings allow another try.
+    pub fn may_retry(&self) -> bool {
+        (self.is_read || self.job.profile.retry_writes) && self.retries < self.job.profile.retries
+    }
+
+    /// A read may wait until then. A write keeps its deadline, and so does a client that has its own.
+    pub fn extend(&mut self, deadline: Instant) {
+        if self.is_read {
+            self.deadline =
+                self.job.not_after.into_iter().fold(deadline.max(self.deadline), Instant::min);
+        }
+    }
+
+    /// It waits for its slave and not for room on the line, so `queue_timeout` does not run.
+    pub fn pause(&mut self, now: Instant, until: Instant) {
+        let from = self.paused_until.map_or(now, |paused| paused.max(now));
+        self.extend(self.deadline + until.saturating_duration_since(from));
+        self.paused_until = Some(until.max(from));
     }
 }
 
 pub struct Queue<T> {
     entries: VecDeque<Entry<T>>,
-    /// If the head is in the indexes, whether its slave was online then.
+    /// If the head is in the indexes, whether it is ready and needs no ration.
     listed: Option<bool>,
     /// An earlier request is on the line, so the head must wait even for an exception.
     pub sending: bool,
@@ -57,7 +90,8 @@ pub struct Queues<T> {
     /// The heads that wait for the line, by what they ask and by deadline.
     heads: BTreeSet<(u8, Bytes, ClientId)>,
     deadlines: BTreeSet<(Instant, ClientId)>,
-    online_heads: usize,
+    ready_heads: usize,
+    numbered: u64,
     length: usize,
 }
 
@@ -67,7 +101,8 @@ impl<T> Queues<T> {
             queues: BTreeMap::new(),
             heads: BTreeSet::new(),
             deadlines: BTreeSet::new(),
-            online_heads: 0,
+            ready_heads: 0,
+            numbered: 0,
             length: 0,
         }
     }
@@ -86,6 +121,19 @@ impl<T> Queues<T> {
 
     pub fn head(&self, client: ClientId) -> Option<&Entry<T>> {
         self.queues.get(&client)?.entries.front()
+    }
+
+    /// Takes the head out of the indexes, so that it may be changed, and numbers it if it is new.
+    /// A read's `queue_timeout` begins here: it does not run behind its own connection's requests.
+    pub fn head_mut(&mut self, client: ClientId, deadline: Instant) -> Option<&mut Entry<T>> {
+        self.unlist(client);
+        let head = self.queues.get_mut(&client)?.entries.front_mut()?;
+        if head.number.is_none() {
+            self.numbered += 1;
+            head.number = Some(self.numbered);
+            head.extend(deadline);
+        }
+        Some(head)
     }
 
     /// Returns whether `entry` is the head.
@@ -121,26 +169,26 @@ impl<T> Queues<T> {
         entries
     }
 
-    /// The head waits for the line, to ask a slave that is `online` or not.
-    pub fn list(&mut self, client: ClientId, online: bool) {
+    /// The head waits for the line. It is `ready` if it waits for nothing else, and needs no ration.
+    pub fn list(&mut self, client: ClientId, ready: bool) {
         self.unlist(client);
         let Some(queue) = self.queues.get_mut(&client) else { return };
         if let Some(Entry { job, deadline, .. }) = queue.entries.front() {
             self.heads.insert((job.address, job.request.clone(), client));
             self.deadlines.insert((*deadline, client));
-            self.online_heads += usize::from(online);
-            queue.listed = Some(online);
+            self.ready_heads += usize::from(ready);
+            queue.listed = Some(ready);
         }
     }
 
     fn unlist(&mut self, client: ClientId) {
         let Some(queue) = self.queues.get_mut(&client) else { return };
-        if let (Some(online), Some(Entry { job, deadline, .. })) =
+        if let (Some(ready), Some(Entry { job, deadline, .. })) =
             (queue.listed.take(), queue.entries.front())
         {
             self.heads.remove(&(job.address, job.request.clone(), client));
             self.deadlines.remove(&(*deadline, client));
-            self.online_heads -= usize::from(online);
+            self.ready_heads -= usize::from(ready);
         }
     }
 
@@ -159,7 +207,9 @@ impl<T> Queues<T> {
         self.deadlines.first().copied()
     }
 
-    pub fn any_waits_for_online_slave(&self) -> bool {
-        self.online_heads > 0
+    /// Whether a connection other than `client` is ready.
+    pub fn others_wait(&self, client: ClientId) -> bool {
+        let own = self.queues.get(&client).is_some_and(|queue| queue.listed == Some(true));
+        self.ready_heads > usize::from(own)
     }
 }

@@ -4,6 +4,7 @@
 //! (start-time fair queueing). Two things may pass: a write, and a listener with high priority.
 //! Each passes only while it has a [`Lead`] left, so nobody starves. And since one timeout can
 //! put an account far ahead, a little of the line goes to requests that are about to expire.
+//! A request that waits for its slave's `gap`, `rest` or late window is passed only once.
 //!
 //! Every operation takes logarithmic time in the number of connections.
 
@@ -38,6 +39,17 @@ pub struct Turn {
     passes_reads: bool,
     passes_class: bool,
     is_urgent: bool,
+}
+
+/// What the scheduler knows of a connection's next request.
+#[derive(Clone, Copy)]
+pub struct Bid {
+    pub class: Class,
+    pub writes: bool,
+    pub urgent_at: Instant,
+    /// Its place in the order of arrival.
+    pub number: u64,
+    pub goes_first: bool,
 }
 
 /// The account's reading, then the order of arrival.
@@ -109,12 +121,14 @@ pub struct Scheduler {
     urgent: BTreeSet<(Instant, ClientId)>,
     urgent_debt: Duration,
     parked: BTreeSet<(Instant, ClientId)>,
-    arrivals: u64,
+    /// The waiting clients that go before all others.
+    first: BTreeSet<Rank>,
 }
 
 impl Scheduler {
     /// `client` has a request ready.
-    pub fn enter(&mut self, client: ClientId, class: Class, writes: bool, urgent_at: Instant) {
+    pub fn enter(&mut self, client: ClientId, bid: Bid) {
+        let Bid { class, writes, urgent_at, number, goes_first } = bid;
         self.leave(client);
         let opened =
             Account { used: Duration::ZERO, class, writes, urgent_at, place: None, new: true };
@@ -128,8 +142,8 @@ impl Scheduler {
         account.used = account.used.max(lanes.clock);
         (account.writes, account.urgent_at) = (writes, urgent_at);
         self.urgent.insert((urgent_at, client));
-        self.arrivals += 1;
-        let rank = (account.used, self.arrivals, client);
+        let rank = (account.used, number, client);
+        self.first.extend(goes_first.then_some(rank));
         lanes.lane(writes).insert(rank);
         account.place = Some(Place::Waiting(rank));
     }
@@ -139,6 +153,7 @@ impl Scheduler {
         self.urgent.remove(&(account.urgent_at, client));
         match account.place.take() {
             Some(Place::Waiting(rank)) => {
+                self.first.remove(&rank);
                 self.classes[account.class as usize].lane(account.writes).remove(&rank)
             }
             Some(Place::Parked(until)) => self.parked.remove(&(until, client)),
@@ -166,6 +181,16 @@ impl Scheduler {
     }
 
     pub fn next(&self, now: Instant) -> Option<Turn> {
+        if let Some(&(_, _, client)) = self.first.first() {
+            let class = self.accounts.get(&client)?.class;
+            return Some(Turn {
+                client,
+                class,
+                passes_reads: false,
+                passes_class: false,
+                is_urgent: false,
+            });
+        }
         let due = self.in_order()?;
         let may_pass = self.urgent_debt.is_zero()
             && !due.passes_class

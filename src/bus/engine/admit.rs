@@ -1,17 +1,17 @@
 //! What becomes of a request at the head of its queue: an answer at once, or a wait for the line.
+//!
+//! Every exception that a bus gives without asking the slave is decided in [`Engine::decide`].
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::{Engine, Link};
+use crate::bus::health::{AT_ONCE, Admission};
 use crate::bus::queues::Entry;
-use crate::bus::scheduler::Class;
+use crate::bus::scheduler::{Bid, Class};
 use crate::bus::{Answer, ClientId};
 use crate::config::Priority;
 use crate::exchange::{Outcome, Source};
 use crate::protocol::exception;
-
-/// A client that has just been served will soon ask again, and counts as waiting for this long.
-const LINGER: Duration = Duration::from_secs(1);
 
 /// The gateway's own exception for `outcome`.
 pub fn failure(outcome: Outcome, request: &[u8]) -> Answer {
@@ -23,38 +23,78 @@ pub fn failure(outcome: Outcome, request: &[u8]) -> Answer {
     Answer::local(outcome, Some(exception::reply(request, code)))
 }
 
+pub enum Decision {
+    Answer(Answer),
+    /// It may not be sent before then, and holds nobody up meanwhile.
+    Park {
+        until: Instant,
+        is_free: bool,
+    },
+    /// It waits for its turn. It `is_free` if it needs no ration.
+    Queue {
+        is_free: bool,
+    },
+}
+
 impl<T> Engine<T> {
+    /// What is to become of the head of `client`'s queue now.
+    pub(super) fn decide(&mut self, client: ClientId, now: Instant) -> Option<Decision> {
+        let entry @ Entry { job, .. } = self.queues.head(client)?;
+        // "Busy" would tell the client of a write that has been tried that it was never sent.
+        let fail = |outcome| {
+            Some(Decision::Answer(
+                entry.failure.clone().unwrap_or_else(|| failure(outcome, &job.request)),
+            ))
+        };
+        if self.link == Link::Down {
+            return fail(Outcome::Down);
+        }
+        if self.is_stopping() || entry.deadline <= now || Some(job.received) < self.link_changed {
+            return fail(Outcome::Busy);
+        }
+        let admission = if entry.is_rationed {
+            Admission::Rationed { probe: false }
+        } else {
+            let flying = self
+                .flight
+                .as_ref()
+                .is_some_and(|flight| !flight.is_rationed && flight.turn.is_some());
+            self.health.admit(job, flying || self.queues.others_wait(client), now)
+        };
+        match admission {
+            Admission::Denied if entry.is_read => return fail(Outcome::Offline),
+            Admission::Denied => {
+                return Some(Decision::Park { until: now + AT_ONCE, is_free: false });
+            }
+            Admission::Rationed { probe: true } => {}
+            Admission::Rationed { probe: false } | Admission::Free => {
+                let known = self.ahead.asked(job, now);
+                let reply =
+                    if known { self.cache.get_part(job, now) } else { self.cache.get(job, now) };
+                if reply.is_some() {
+                    return Some(Decision::Answer(Answer {
+                        source: Source::Cache,
+                        ..Answer::local(Outcome::Ok, reply)
+                    }));
+                }
+            }
+        }
+        let is_free = admission == Admission::Free;
+        Some(match self.line.blocked_until(job.address, &job.request, &job.profile) {
+            Some(until) if until > now => Decision::Park { until, is_free },
+            _ => Decision::Queue { is_free },
+        })
+    }
+
     /// Answers `client`'s requests until one needs the line, and hands that to the scheduler.
     pub(super) fn admit(&mut self, client: ClientId, now: Instant) {
-        let Some(queue) = self.queues.of(client).filter(|queue| !queue.sending) else { return };
-        let half_closed = queue.half_closed;
-        self.scheduler.leave(client);
-        while let Some(mut entry) = self.queues.pop(client) {
-            if self.wants_probe(&entry) && self.local_failure(&entry, now).is_none() {
-                let contended = self.is_contended(client, now);
-                entry.probe = self.health.take_probe(&entry.job, contended, now);
-            }
-            if let Some(answer) = self.local_answer(&entry, now) {
-                if entry.deadline <= now {
-                    entry
-                        .queue_wait
-                        .get_or_insert(now.saturating_duration_since(entry.job.received));
-                }
-                self.answer(entry, answer);
-                continue;
-            }
-            let class = match entry.job.priority {
-                _ if half_closed && entry.is_read => Class::Last,
-                Priority::High => Class::High,
-                Priority::Normal => Class::Normal,
-            };
-            let online = !self.health.is_offline(entry.job.address);
-            let urgent_at =
-                entry.deadline.checked_sub(self.config().queue_timeout / 2).unwrap_or(now);
-            self.scheduler.enter(client, class, !entry.is_read, urgent_at);
-            self.queues.put_back(entry);
-            self.queues.list(client, online);
-            return;
+        if self.queues.of(client).is_some_and(|queue| !queue.sending) {
+            self.scheduler.leave(client);
+            let deadline = now + self.config().queue_timeout;
+            while self.queues.head_mut(client, deadline).is_some()
+                && let Some(decision) = self.decide(client, now)
+                && self.carry_out(client, decision, now)
+            {}
         }
     }
 
@@ -62,54 +102,63 @@ impl<T> Engine<T> {
         clients.into_iter().for_each(|client| self.admit(client, now));
     }
 
-    pub(super) fn fail_head(&mut self, client: ClientId, outcome: Outcome, now: Instant) {
-        if let Some(entry) = self.queues.pop(client) {
-            let answer = failure(outcome, &entry.job.request);
-            self.answer(entry, answer);
+    /// Returns whether the head has been answered.
+    pub(super) fn carry_out(&mut self, client: ClientId, decision: Decision, now: Instant) -> bool {
+        let (parked, is_free) = match decision {
+            Decision::Answer(answer) => {
+                let Some(mut entry) = self.queues.pop(client) else { return false };
+                if entry.deadline <= now {
+                    entry
+                        .queue_wait
+                        .get_or_insert(now.saturating_duration_since(entry.job.received));
+                }
+                self.answer(entry, answer);
+                return true;
+            }
+            Decision::Park { until, is_free } => (Some(until), is_free),
+            Decision::Queue { is_free } => (None, is_free),
+        };
+        let half_closed = self.queues.of(client).is_some_and(|queue| queue.half_closed);
+        let patience = self.config().queue_timeout;
+        let Some(entry) = self.queues.head_mut(client, now) else { return false };
+        parked.into_iter().for_each(|until| entry.pause(now, until));
+        let class = match entry.job.priority {
+            _ if half_closed && entry.is_read => Class::Last,
+            Priority::High => Class::High,
+            Priority::Normal => Class::Normal,
+        };
+        let bid = Bid {
+            class,
+            writes: !entry.is_read,
+            urgent_at: entry.deadline.checked_sub(patience / 2).unwrap_or(now),
+            number: entry.number.unwrap_or_default(),
+            goes_first: entry.goes_first,
+        };
+        let address = entry.job.address;
+        self.scheduler.enter(client, bid);
+        self.queues.list(client, is_free && parked.is_none());
+        match (parked, &mut self.flight) {
+            (Some(until), _) => {
+                self.scheduler.park(client, until);
+                if is_free {
+                    self.health.held_up(client, address, now);
+                }
+            }
+            (None, Some(flight)) if is_free => _ = flight.others_wait_since.get_or_insert(now),
+            (None, _) => {}
         }
-        self.admit(client, now);
+        false
     }
 
-    pub(super) fn local_answer(&self, entry: &Entry<T>, now: Instant) -> Option<Answer> {
-        let offline = self.wants_probe(entry).then_some(Outcome::Offline);
-        if let Some(outcome) = self.local_failure(entry, now).or(offline) {
-            // "Busy" would tell the client of a write that has been tried that it was never sent.
-            return entry.failure.clone().or_else(|| Some(failure(outcome, &entry.job.request)));
+    /// The head of `client`'s queue is not to be passed again.
+    pub(super) fn promote(&mut self, client: ClientId, now: Instant) {
+        if self.queues.of(client).is_some_and(|queue| !queue.sending) {
+            let deadline = now + self.config().queue_timeout;
+            self.queues
+                .head_mut(client, deadline)
+                .into_iter()
+                .for_each(|head| head.goes_first = true);
+            self.admit(client, now);
         }
-        let reply = self.cache.get(&entry.job, now)?;
-        Some(Answer { source: Source::Cache, ..Answer::local(Outcome::Ok, Some(reply)) })
-    }
-
-    fn local_failure(&self, entry: &Entry<T>, now: Instant) -> Option<Outcome> {
-        if self.link == Link::Down {
-            Some(Outcome::Down)
-        } else {
-            let stale = entry.deadline <= now || Some(entry.job.received) < self.link_changed;
-            (self.is_stopping() || stale).then_some(Outcome::Busy)
-        }
-    }
-
-    fn wants_probe(&self, Entry { job, is_read, probe, .. }: &Entry<T>) -> bool {
-        *is_read && !probe && job.profile.offline_after > 0 && self.health.is_offline(job.address)
-    }
-
-    /// If `entry` may not be sent yet although it is its turn, when to look again.
-    pub(super) fn must_wait_until(&self, entry: &Entry<T>, now: Instant) -> Option<Instant> {
-        let job = &entry.job;
-        let rationed = !entry.is_read && self.is_contended(job.client, now);
-        let ration =
-            self.health.writes_at(job.address).filter(|_| rationed).map(|at| at.min(now + LINGER));
-        self.line
-            .blocked_until(job.address, &job.request, &job.profile)
-            .max(ration)
-            .filter(|until| *until > now)
-    }
-
-    /// Whether others than `client` want the line for slaves that are online.
-    pub(super) fn is_contended(&self, client: ClientId, now: Instant) -> bool {
-        let flying = self.flight.as_ref().map(|flight| &flight.batch.members[0].job);
-        self.queues.any_waits_for_online_slave()
-            || flying.is_some_and(|job| !self.health.is_offline(job.address))
-            || self.last_served.is_some_and(|(last, at)| last != client && now < at + LINGER)
     }
 }

@@ -1,14 +1,18 @@
-//! What follows from the end of a transaction: answers, retries, and the slave's state.
+//! What follows from the end of a transaction: the slave's state, what is remembered, and for each
+//! request an answer or another try.
 
 use std::time::{Duration, Instant};
 
 use super::admit::failure;
-use super::{Engine, Flight};
-use crate::bus::batch::{Batch, share_of};
+use super::{Engine, Flight, Phase};
+use crate::bus::ahead::Fetch;
+use crate::bus::batch::{Batch, Form, share_of};
+use crate::bus::health::AT_ONCE;
 use crate::bus::line::Ending;
 use crate::bus::queues::Entry;
+use crate::bus::span::Span;
 use crate::bus::{Answer, ClientId, Job};
-use crate::config::Broadcast;
+use crate::config::{Broadcast, ReadAhead};
 use crate::exchange::{BusEvent, Outcome, Source};
 use crate::protocol::{exception, reply, request};
 
@@ -17,94 +21,145 @@ const MERGE_PAUSE: Duration = Duration::from_secs(600);
 
 impl<T> Engine<T> {
     pub(super) fn conclude(&mut self, flight: Flight<T>, ending: Ending, now: Instant) {
-        let Flight { batch, turn, started } = flight;
-        let Entry { ref job, is_read, .. } = batch.members[0];
-        let Job { address, ref profile, .. } = *job;
-        let cost = (now + self.line.gap(profile)).max(self.line.turnaround_until()) - started;
-        let clients: Vec<ClientId> = batch.members.iter().map(|member| member.job.client).collect();
-        self.scheduler.charge(turn, &clients, cost);
+        let Batch { address, ref profile, ref members, .. } = flight.batch;
+        let cost =
+            (now + self.line.gap(profile)).max(self.line.turnaround_until()) - flight.started;
+        let clients: Vec<ClientId> = members.iter().map(|member| member.job.client).collect();
+        let number = members.first().and_then(|leader| leader.number);
+        let is_blocked =
+            !profile.rest.is_zero() || matches!(ending, Ending::Silence | Ending::Invalid);
         self.events.push(BusEvent::Occupied(cost));
-
-        self.line.alive.clear();
-        let changed = match ending {
-            _ if self.config().is_broadcast(address) => false,
-            Ending::Reply { .. } | Ending::Garbled => self.health.answered(job, now),
-            Ending::Silence => self.health.timed_out(job, now),
-            _ => false,
-        };
-        let up = !self.health.is_offline(address);
-        self.events.extend(changed.then_some(BusEvent::Slave { address, up }));
-        if matches!(ending, Ending::Reply { .. }) {
-            self.last_served = Some((turn.client, now));
-        } else if !up && !changed && !is_read && self.is_contended(turn.client, now) {
-            self.health.charge_write(address, cost, now);
+        match flight.turn {
+            Some(turn) => self.scheduler.charge(turn, &clients, cost),
+            None => self.events.push(BusEvent::Background(cost)),
         }
-
-        match &ending {
-            ending if batch.is_merged() && !is_normal_reply(ending) && *ending != Ending::Down => {
-                self.split(batch, ending, now)
-            }
-            _ => self.answer_or_retry(batch, &ending, started, cost, now),
+        self.line.rest(address, profile, now);
+        if !self.config().is_broadcast(address) {
+            self.judge_slave(&flight, &ending, now);
+            self.remember(&flight.batch, &ending, cost, now);
         }
+        // A client that has just been answered may well ask again.
+        let pause = if clients.is_empty() { Duration::ZERO } else { AT_ONCE };
+        self.ahead.look_at = self.ahead.look_at.map(|_| now + pause);
+
+        self.answer_or_retry(flight.batch, &ending, cost, now);
         for &client in &clients {
             self.queues.of(client).into_iter().for_each(|queue| queue.sending = false);
         }
         self.admit_all(clients, now);
-        if changed {
-            self.admit_all(self.queues.asking_anything(address), now);
+        if is_blocked {
+            let waiting = self.queues.asking_anything(address);
+            let numbers = waiting
+                .iter()
+                .filter_map(|&client| Some((self.queues.head(client)?.number, client)));
+            if let Some((_, passed)) = numbers.min().filter(|(oldest, _)| *oldest < number) {
+                self.promote(passed, now);
+            }
+            self.admit_all(waiting, now);
         }
     }
 
-    /// The failure of a merged read says nothing about its parts, so each goes by itself.
-    fn split(&mut self, Batch { request, members, .. }: Batch<T>, ending: &Ending, now: Instant) {
-        let address = members[0].job.address;
-        if *ending != Ending::Garbled {
-            self.unmergeable.insert((address, request::function(&request)), now + MERGE_PAUSE);
+    fn judge_slave(&mut self, flight: &Flight<T>, ending: &Ending, now: Instant) {
+        let Batch { address, ref request, ref profile, form, ref members } = flight.batch;
+        match (ending, members.first()) {
+            (Ending::Reply { .. }, _) if form == Form::Plain || has_values(ending) => {
+                members.iter().for_each(|member| self.health.answered(&member.job, now));
+            }
+            // A read that no client has sent says nothing about the slave.
+            (Ending::Silence | Ending::Invalid, Some(Entry { job, .. })) if form == Form::Plain => {
+                let was_offline = self.health.is_offline(address);
+                if self.health.missed(job, now) {
+                    self.events.push(BusEvent::Slave { address, up: false });
+                }
+                if flight.is_rationed || was_offline {
+                    let window_ends =
+                        self.line.blocked_until(address, request, profile).unwrap_or(now);
+                    self.health.wasted(
+                        job,
+                        flight.started,
+                        flight.others_wait_since,
+                        window_ends,
+                        now,
+                    );
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn remember(&mut self, batch: &Batch<T>, ending: &Ending, cost: Duration, now: Instant) {
+        let Batch { address, ref request, ref profile, form, ref members } = *batch;
+        let fetch = match *ending {
+            Ending::Reply { asked, .. } if has_values(ending) => Fetch::Values { asked, cost },
+            Ending::Reply { .. } => Fetch::Exception,
+            Ending::Garbled | Ending::Disconnected => Fetch::Garbled,
+            Ending::Silence | Ending::Invalid | Ending::Down => Fetch::Missed,
+            Ending::Doubtful | Ending::Sent => return,
+        };
+        if form == Form::Merged && matches!(fetch, Fetch::Exception | Fetch::Missed) {
+            self.unmergeable.insert((address, request::function(request)), now + MERGE_PAUSE);
             self.events.push(BusEvent::MergeRefused { address });
         }
-        let (stay, gone) =
-            members.into_iter().partition(|member| self.queues.of(member.job.client).is_some());
-        for member in gone {
-            self.answer(member, Answer::local(Outcome::Cancelled, None));
+        // What was read under the old settings must not outlive them.
+        if profile.cache.is_none()
+            || matches!(self.phase, Phase::Changing(_))
+            || !self.is_current(address, profile)
+        {
+            return;
         }
-        self.requeue(stay, true, now);
+        let reads_ahead = profile.read_ahead != ReadAhead::Off;
+        if let (Ending::Reply { pdu, asked, .. }, Fetch::Values { .. }) = (ending, fetch) {
+            for Entry { job, .. } in members.iter().filter(|member| member.is_read) {
+                self.ahead.learn(job, now);
+                if let Some(share) =
+                    share_of(request, pdu, &job.request).filter(|_| form != Form::Block)
+                {
+                    self.cache.put(address, &job.request, profile, &share, *asked);
+                }
+            }
+            if reads_ahead && Span::of(request).is_some() {
+                self.cache.put(address, request, profile, pdu, *asked);
+            }
+        }
+        if let Some(span) = Span::of(request).filter(|_| reads_ahead) {
+            self.ahead.fetched(address, span, profile, form != Form::Plain, fetch, now);
+        }
     }
 
-    fn answer_or_retry(
-        &mut self,
-        batch: Batch<T>,
-        ending: &Ending,
-        started: Instant,
-        cost: Duration,
-        now: Instant,
-    ) {
+    fn answer_or_retry(&mut self, batch: Batch<T>, ending: &Ending, cost: Duration, now: Instant) {
         let sources: Vec<Source> =
             (0..batch.members.len()).map(|index| batch.source(index)).collect();
-        let (part, mut again) = (cost / sources.len() as u32, Vec::<Entry<T>>::new());
+        let (part, mut again) = (cost / sources.len().max(1) as u32, Vec::<Entry<T>>::new());
         for (mut member, source) in batch.members.into_iter().zip(sources) {
             member.line_time += part;
+            member.repeats = None;
             let answer = Answer { source, ..self.answer_for(&member.job, &batch.request, ending) };
-            if let (Outcome::Ok, Some(reply), true) =
-                (answer.outcome, &answer.reply, member.is_read)
-            {
-                self.cache.put(&member.job, reply, started);
-            }
+            let is_there = self.queues.of(member.job.client).is_some();
+            // The failure of a wider read says nothing about its parts, so each goes by itself.
+            let is_split =
+                batch.form != Form::Plain && !has_values(ending) && *ending != Ending::Down;
             // It cannot be answered before an earlier read of its client that goes again.
-            let follows = again.last().is_some_and(|last| last.job.client == member.job.client);
-            let wanted = match ending {
-                Ending::Doubtful => self.queues.of(member.job.client).is_some(),
-                Ending::Disconnected if !member.is_read => false,
-                _ => self.deserves_retry(&member, &answer),
-            };
-            if follows || wanted {
+            let follows = again.iter().any(|earlier| earlier.job.client == member.job.client);
+            if *ending == Ending::Doubtful && is_there {
+                (member.repeats, member.goes_first) =
+                    (Some((batch.request.clone(), batch.form)), true);
+                member.failure = Some(answer);
+            } else if is_split && is_there {
+                member.alone = true;
+            } else if is_there && (follows || deserves_retry(&member, ending, &answer)) {
                 member.retries = member.retries.saturating_add(1);
                 member.failure = Some(answer);
-                again.push(member);
             } else {
-                self.answer(member, answer);
+                self.answer(
+                    member,
+                    if is_split { Answer::local(Outcome::Cancelled, None) } else { answer },
+                );
+                continue;
             }
+            member.extend(now + self.config().queue_timeout);
+            again.push(member);
         }
-        self.requeue(again, false, now);
+        again.into_iter().rev().for_each(|entry| self.queues.put_back(entry));
     }
 
     fn answer_for(
@@ -115,8 +170,7 @@ impl<T> Engine<T> {
     ) -> Answer {
         match ending {
             Ending::Reply { pdu, after, .. } => {
-                let outcome =
-                    if exception::code(pdu).is_some() { Outcome::Exception } else { Outcome::Ok };
+                let outcome = if has_values(ending) { Outcome::Ok } else { Outcome::Exception };
                 let answer = match share_of(asked, pdu, request) {
                     Some(reply) => Answer::local(outcome, Some(reply)),
                     None => failure(Outcome::Damaged, request),
@@ -124,8 +178,9 @@ impl<T> Engine<T> {
                 Answer { response_time: Some(*after), ..answer }
             }
             Ending::Sent => {
-                let acknowledged = self.config().is_broadcast(*address)
-                    && self.config().broadcast == Broadcast::Acknowledge;
+                let config = self.config();
+                let acknowledged =
+                    config.is_broadcast(*address) && config.broadcast == Broadcast::Acknowledge;
                 Answer::local(Outcome::Ok, reply::confirmation(request).filter(|_| acknowledged))
             }
             Ending::Garbled | Ending::Invalid | Ending::Doubtful | Ending::Disconnected => {
@@ -135,40 +190,26 @@ impl<T> Engine<T> {
             Ending::Down => failure(Outcome::Down, request),
         }
     }
-
-    pub(super) fn may_retry(&self, Entry { job, is_read, retries, .. }: &Entry<T>) -> bool {
-        (*is_read || job.profile.retry_writes) && *retries < job.profile.retries
-    }
-
-    fn deserves_retry(&mut self, entry @ Entry { job, .. }: &Entry<T>, answer: &Answer) -> bool {
-        let profile = &job.profile;
-        let code = answer.reply.as_deref().and_then(exception::code);
-        let worth_it = match answer.outcome {
-            Outcome::Damaged => true,
-            Outcome::Timeout => profile.retry_silence,
-            Outcome::Exception => code.is_some_and(|code| profile.retry_exceptions.contains(&code)),
-            _ => false,
-        };
-        worth_it
-            && self.may_retry(entry)
-            && !self.health.is_offline(job.address)
-            && self.queues.of(job.client).is_some()
-    }
-
-    /// Puts `entries` back at the heads of their queues, in their old order.
-    fn requeue(&mut self, entries: Vec<Entry<T>>, alone: bool, now: Instant) {
-        for mut entry in entries.into_iter().rev() {
-            entry.alone |= alone;
-            // A write keeps its deadline. A read did start in time, and may wait out a late reply.
-            if entry.is_read {
-                let wait = entry.job.profile.late_window() + self.config().queue_timeout;
-                entry.deadline = entry.deadline.max(now + wait);
-            }
-            self.queues.put_back(entry);
-        }
-    }
 }
 
-fn is_normal_reply(ending: &Ending) -> bool {
+fn deserves_retry<T>(entry: &Entry<T>, ending: &Ending, answer: &Answer) -> bool {
+    let profile = &entry.job.profile;
+    let code = answer.reply.as_deref().and_then(exception::code);
+    entry.may_retry()
+        && match ending {
+            Ending::Garbled => true,
+            Ending::Disconnected => entry.is_read,
+            // A slave that answers only rubbish would cost two timeouts for each probe.
+            Ending::Invalid => !entry.is_rationed || profile.retry_silence,
+            Ending::Silence => profile.retry_silence,
+            Ending::Reply { .. } => {
+                answer.outcome == Outcome::Exception
+                    && code.is_some_and(|code| profile.retry_exceptions.contains(&code))
+            }
+            Ending::Doubtful | Ending::Sent | Ending::Down => false,
+        }
+}
+
+fn has_values(ending: &Ending) -> bool {
     matches!(ending, Ending::Reply { pdu, .. } if exception::code(pdu).is_none())
 }

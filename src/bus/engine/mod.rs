@@ -1,27 +1,28 @@
 //! Feeds the line from the queues. It is told what happens, and asked what to do.
+//!
+//! A request is [admitted](admit), [chosen](choose) and [concluded](conclude).
 
 mod admit;
+mod choose;
 mod conclude;
+mod lifecycle;
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::ahead::Ahead;
 use super::batch::Batch;
 use super::cache::Cache;
 use super::health::Health;
-use super::line::{Ending, Line, fault};
+use super::line::{Ending, Line};
 use super::queues::{Entry, Queues};
 use super::scheduler::{Scheduler, Turn};
 use super::{Answer, ClientId, Job};
 use crate::config;
-use crate::exchange::{BusEvent, Fault, Outcome};
+use crate::exchange::{BusEvent, Outcome};
 use crate::protocol::timing::Speed;
-use crate::protocol::{BROADCAST, request};
-
-/// A stopping bus keeps its port this long at most, so that whoever opens it next gets no late reply.
-const LONGEST_STOP: Duration = Duration::from_secs(1);
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
@@ -55,8 +56,24 @@ enum Phase {
 /// The transaction on the line.
 struct Flight<T> {
     batch: Batch<T>,
-    turn: Turn,
+    /// A refresh in the background is nobody's turn.
+    turn: Option<Turn>,
     started: Instant,
+    is_rationed: bool,
+    /// Since when another connection has been ready.
+    others_wait_since: Option<Instant>,
+}
+
+/// Why nothing is on the line.
+#[derive(Clone, Copy)]
+enum Waiting {
+    No,
+    ForRequests(Instant),
+    /// A request is ready. `long_gap` is the first connection that has waited for its slave's `gap`.
+    ForSilence {
+        since: Instant,
+        long_gap: Option<ClientId>,
+    },
 }
 
 pub struct Engine<T> {
@@ -65,16 +82,13 @@ pub struct Engine<T> {
     scheduler: Scheduler,
     health: Health,
     cache: Cache,
+    ahead: Ahead,
     flight: Option<Flight<T>>,
     link: Link,
     /// Requests from before then were meant for a link with other settings.
     link_changed: Option<Instant>,
     phase: Phase,
-    /// Since when a request has been ready and the line not silent.
-    held_up_since: Option<Instant>,
-    /// Who got the last reply, and when.
-    last_served: Option<(ClientId, Instant)>,
-    idle_since: Option<Instant>,
+    waiting: Waiting,
     /// Until when each address and function is not merged.
     unmergeable: BTreeMap<(u8, u8), Instant>,
     /// The results, for the caller to take.
@@ -89,15 +103,14 @@ impl<T> Engine<T> {
             line: Line::new(config, now),
             queues: Queues::new(),
             scheduler: Scheduler::default(),
-            health: Health::new(now),
+            health: Health::default(),
             cache: Cache::default(),
+            ahead: Ahead::default(),
             flight: None,
             link: Link::Opening,
             link_changed: None,
             phase: Phase::Running,
-            held_up_since: None,
-            last_served: None,
-            idle_since: None,
+            waiting: Waiting::No,
             unmergeable: BTreeMap::new(),
             answers: Vec::new(),
             events: Vec::new(),
@@ -113,7 +126,8 @@ impl<T> Engine<T> {
     }
 
     pub fn submit(&mut self, job: Job<T>, now: Instant) {
-        if let Some(since) = self.idle_since.take() {
+        if let Waiting::ForRequests(since) = self.waiting {
+            self.waiting = Waiting::No;
             self.scheduler.idled(now.saturating_duration_since(since));
         }
         let client = job.client;
@@ -141,68 +155,6 @@ impl<T> Engine<T> {
         }
     }
 
-    pub fn reconfigure(&mut self, config: config::Bus, now: Instant) {
-        let latest = match &self.phase {
-            Phase::Running => self.config(),
-            Phase::Changing(next) => next,
-            Phase::Stopping | Phase::Closing(_) => return,
-        };
-        if config.link != latest.link {
-            self.link_changed = Some(now);
-        }
-        self.cache.empty(BROADCAST);
-        self.line.rename(&config.name);
-        self.phase = Phase::Changing(config.into());
-    }
-
-    /// Lets the transaction on the line finish, and answers all else with exception 06.
-    pub fn stop(&mut self, now: Instant) {
-        if !self.is_stopping() {
-            self.phase = Phase::Stopping;
-        }
-        self.admit_all(self.queues.clients(), now);
-    }
-
-    fn is_stopping(&self) -> bool {
-        matches!(self.phase, Phase::Stopping | Phase::Closing(_))
-    }
-
-    pub fn has_stopped(&self, now: Instant) -> bool {
-        matches!(self.phase, Phase::Closing(at) if at <= now)
-    }
-
-    #[cfg(any(test, fuzzing))]
-    pub fn port_opened(&mut self, now: Instant) {
-        self.link_opened(now);
-    }
-
-    pub fn link_opened(&mut self, now: Instant) {
-        self.link = Link::Open;
-        self.line.opened(now);
-    }
-
-    /// A connection is being made, perhaps since the last one has just ended.
-    pub fn link_opening(&mut self, now: Instant) {
-        self.link = Link::Opening;
-        self.abandon(Ending::Disconnected, now);
-    }
-
-    /// The link has failed, or could not be opened.
-    pub fn link_lost(&mut self, now: Instant) {
-        self.link = Link::Down;
-        self.line.unplugged();
-        self.cache.empty(BROADCAST);
-        self.abandon(Ending::Down, now);
-        self.admit_all(self.queues.clients(), now);
-    }
-
-    fn abandon(&mut self, ending: Ending, now: Instant) {
-        self.line.lost();
-        if let Some(flight) = self.flight.take() {
-            self.conclude(flight, ending, now);
-        }
-    }
-
     /// The link has taken the frame, which is on the wire until `end`.
     pub fn sent_until(&mut self, end: Instant) {
         self.events.extend(self.line.sent_until(end).map(BusEvent::Sent));
@@ -223,12 +175,17 @@ impl<T> Engine<T> {
 
     /// Ends the transaction on the line if it is over, and begins no other. [`Self::poll`] does this too.
     pub fn settle(&mut self, now: Instant) {
-        if let Some(ending) = self.line.poll(now, &mut self.events)
+        let ending = self.line.poll(now, &mut self.events);
+        for address in self.line.alive.drain(..) {
+            self.events.extend(
+                self.health.alive(address).then_some(BusEvent::Slave { address, up: true }),
+            );
+        }
+        if let Some(ending) = ending
             && let Some(flight) = self.flight.take()
         {
             self.conclude(flight, ending, now);
         }
-        self.line.alive.clear();
     }
 
     /// To be called after everything that happens, and again after each action, until it says wait.
@@ -240,40 +197,20 @@ impl<T> Engine<T> {
         if self.flight.is_some() {
             return self.wait(None);
         }
-        match std::mem::replace(&mut self.phase, Phase::Running) {
-            Phase::Running => {}
-            Phase::Changing(config) => {
-                let reopen = config.link != self.config().link;
-                self.line.reconfigure(*config);
-                self.cache.empty(BROADCAST);
-                self.unmergeable.clear();
-                if reopen {
-                    return Action::Reopen;
-                }
-            }
-            Phase::Stopping => {
-                return self.close_at(self.line.unsettled_until().min(now + LONGEST_STOP), now);
-            }
-            Phase::Closing(at) => return self.close_at(at, now),
+        if let Some(action) = self.change_phase(now) {
+            return action;
         }
         if self.link != Link::Open {
             return self.wait(None);
         }
         let reopen_at = self.line.reopen_at(now);
         if reopen_at.is_some_and(|at| at <= now) {
-            self.line.reopening(now);
-            self.events.push(BusEvent::Reopened);
-            return Action::Reopen;
+            return self.reopen(now);
         }
         match self.choose(now) {
             Action::Wait(until) => Action::Wait(until.into_iter().chain(reopen_at).min()),
             action => action,
         }
-    }
-
-    fn close_at(&mut self, at: Instant, now: Instant) -> Action {
-        self.phase = Phase::Closing(at);
-        self.wait(Some(at).filter(|at| *at > now))
     }
 
     fn first_timer(&self) -> Option<(Instant, ClientId)> {
@@ -285,70 +222,10 @@ impl<T> Engine<T> {
         Action::Wait(timers.into_iter().flatten().min())
     }
 
-    /// Nothing is decided until the gap has ended: the best request may arrive during it.
-    fn choose(&mut self, now: Instant) -> Action {
-        while let Some(turn) = self.scheduler.next(now) {
-            let client = turn.client;
-            let Some(head) = self.queues.head(client) else {
-                self.scheduler.leave(client);
-                continue;
-            };
-            if self.local_answer(head, now).is_some() {
-                self.admit(client, now);
-                continue;
-            }
-            if let Some(until) = self.must_wait_until(head, now) {
-                self.scheduler.park(client, until);
-                continue;
-            }
-            let Job { address, ref profile, received, .. } = head.job;
-            let free_at = self.line.free_at(profile);
-            if free_at > now {
-                let since = *self.held_up_since.get_or_insert(now);
-                let since = since.max(received).max(self.line.turnaround_until());
-                if !self.line.heard_since(since + profile.timeout) {
-                    return self.wait(Some(free_at));
-                }
-                self.events.push(fault(Some(address), Fault::Jammed));
-                self.fail_head(client, Outcome::Damaged, now);
-            } else if let Some(action) = self.start(turn, now) {
-                return action;
-            }
-        }
-        self.held_up_since = None;
-        if self.queues.length() == 0 {
-            self.idle_since.get_or_insert(now);
-        }
-        self.wait(None)
-    }
-
-    fn start(&mut self, turn: Turn, now: Instant) -> Option<Action> {
-        self.line.clear(&mut self.events);
-        if self.line.reopen_at(now).is_some_and(|at| at <= now) {
-            return Some(self.poll(now));
-        }
-        let Entry { job: Job { address, request, profile, .. }, is_read, failure, .. } =
-            self.queues.head(turn.client)?;
-        let (address, profile, is_read) = (*address, profile.clone(), *is_read);
-        self.events.extend(failure.as_ref().map(|_| BusEvent::Retry { address }));
-        let barred = self.unmergeable.get(&(address, request::function(request)));
-        let may_merge =
-            barred.is_none_or(|until| *until <= now) && !self.health.is_offline(address);
-        self.scheduler.start(turn);
-        let mut batch = Batch::take(&mut self.queues, turn.client, may_merge, now)?;
-        for Entry { job, queue_wait, .. } in &mut batch.members {
-            queue_wait.get_or_insert(now.saturating_duration_since(job.received));
-            self.scheduler.leave(job.client);
-            self.queues.of(job.client).into_iter().for_each(|queue| queue.sending = true);
-        }
-        if !is_read {
-            self.cache.empty(address);
-        }
-        let (speed, will_retry) = (profile.speed, self.may_retry(&batch.members[0]));
-        let frame = self.line.begin(address, batch.request.clone(), profile, will_retry, now);
-        self.held_up_since = None;
-        self.flight = Some(Flight { batch, turn, started: now });
-        Some(Action::Transmit(frame, speed))
+    /// Forgets the values of one address, or of all.
+    fn empty_memory(&mut self, address: Option<u8>, now: Instant) {
+        self.cache.empty(address);
+        self.ahead.emptied(address, now);
     }
 
     fn answer(&mut self, entry: Entry<T>, answer: Answer) {

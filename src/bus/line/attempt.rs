@@ -40,9 +40,9 @@ pub struct Attempt {
     pub has_reply: bool,
     /// A damaged reply would be followed by another try.
     pub will_retry: bool,
-    /// When the request's last byte is out: at the latest, and at the earliest.
+    /// When the request was handed to the link, and when its last byte is out at the latest.
+    pub began: Instant,
     pub sent: Instant,
-    pub sent_earliest: Instant,
     pub copy: Copy,
     pub heard: Heard,
     /// A frame has come that would be the reply with another setting.
@@ -57,8 +57,12 @@ impl Attempt {
     }
 
     /// What a copy of the request is that `began` then.
-    pub fn copy_at(&self, began: Instant) -> Copy {
-        if began < self.sent_earliest { Copy::Early } else { Copy::InTime }
+    pub fn copy_at(&self, began: Instant, pace: Pace) -> Copy {
+        if began < self.began + pace.wire_time(self.frame.len()) {
+            Copy::Early
+        } else {
+            Copy::InTime
+        }
     }
 
     /// `timeout` is to the reply's first byte on the wire, which reaches us later.

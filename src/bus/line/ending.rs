@@ -106,7 +106,7 @@ impl Line {
         events.extend(
             (silent && attempt.near_miss.is_none()).then(|| fault(Some(address), Fault::Timeout)),
         );
-        if !self.heard_since(attempt.sent_earliest - self.pace.wire_time(attempt.frame.len())) {
+        if !self.heard_since(attempt.began) {
             self.deafness.missed(attempt.sent);
         }
         self.owe(attempt, timeout);

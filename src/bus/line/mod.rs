@@ -22,6 +22,7 @@ mod padding;
 mod slow;
 mod sort;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -59,6 +60,8 @@ pub struct Line {
     last_id: u16,
     /// The end of the turnaround after a broadcast.
     turnaround_until: Instant,
+    /// When each slave that needs a `rest` has had it.
+    rested_at: BTreeMap<u8, Instant>,
     /// The slaves from which an intact frame has come, for the caller to take.
     pub alive: Vec<u8>,
 }
@@ -79,6 +82,7 @@ impl Line {
             last_sent: now,
             last_id: 0,
             turnaround_until: now,
+            rested_at: BTreeMap::new(),
             alive: Vec::new(),
         }
     }
@@ -168,15 +172,24 @@ impl Line {
             .max(self.turnaround_until)
     }
 
-    /// Until when this request must wait for a late reply to another.
+    /// Until when this request must wait for its slave's `rest`, or for a late reply to another.
     pub fn blocked_until(
         &self,
         address: u8,
         request: &Bytes,
         profile: &Profile,
     ) -> Option<Instant> {
-        self.overdue.last_expiry().filter(|_| self.has_reply(address, request))?;
-        self.overdue.blocks(&self.expected(address, request.clone(), profile))
+        let is_owed = self.overdue.last_expiry().is_some() && self.has_reply(address, request);
+        let late =
+            is_owed.then(|| self.overdue.blocks(&self.expected(address, request.clone(), profile)));
+        late.flatten().max(self.rested_at.get(&address).copied())
+    }
+
+    /// A transaction with `address` has ended.
+    pub fn rest(&mut self, address: u8, profile: &Profile, now: Instant) {
+        if !profile.rest.is_zero() {
+            self.rested_at.insert(address, now + profile.rest);
+        }
     }
 
     fn has_reply(&self, address: u8, request: &[u8]) -> bool {
@@ -192,8 +205,10 @@ impl Line {
     }
 
     /// Drops the glitches that are still undecided, so that they cannot join the next reply.
-    pub fn clear(&mut self, events: &mut Vec<BusEvent>) {
+    /// Returns whether the link can still be used.
+    pub fn clear(&mut self, events: &mut Vec<BusEvent>) -> bool {
         self.sort(Flow::Ended, events);
+        !matches!(self.deafness, Deafness::FramingLost)
     }
 
     /// Returns the frame to send at once. The line must be free and cleared, and the request not blocked.
@@ -225,7 +240,7 @@ impl Line {
             has_reply,
             will_retry,
             sent,
-            sent_earliest: sent,
+            began: now,
             copy: Copy::NotYet,
             heard: Heard::Nothing,
             near_miss: None,

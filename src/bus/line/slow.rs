@@ -31,7 +31,7 @@ struct Unanswered {
 /// The repeats of one read.
 struct Repeats {
     reply: Expected,
-    first_sent: Instant,
+    first_began: Instant,
     left: usize,
     /// The slave's delay if the first reply was an old one, and if it was not.
     if_slow: Duration,
@@ -145,14 +145,18 @@ impl SlowSlaves {
         let oldest = rivals.clone().next().filter(|_| profile.retries > 0 && (is_read || !has_id));
         let Some(oldest) = oldest else {
             (slave.usual, slave.repeats) = (Some(after), None);
-            return believed(sent);
+            return believed(attempt.began);
         };
         if let Some(own) = reply::confirmation(&expected.request).filter(|_| !is_read) {
             // A confirmation carries no data. If it could be either's, nothing tells them apart.
             let confirms = |old: &Unanswered| {
                 reply::confirmation(&old.reply.request).is_some_and(|its| its == pdu)
             };
-            return if own != pdu && rivals.any(confirms) { Verdict::Late } else { believed(sent) };
+            return if own != pdu && rivals.any(confirms) {
+                Verdict::Late
+            } else {
+                believed(attempt.began)
+            };
         }
         let if_slow = began.saturating_duration_since(oldest.sent);
         let as_usual = slave.usual.is_some_and(|usual| {
@@ -162,18 +166,18 @@ impl SlowSlaves {
         if as_usual && (slave.ignores_repeats || !is_read) {
             slave.repeats = None;
             self.unanswered.retain(|old| !is_rival(old));
-            return believed(sent);
+            return believed(attempt.began);
         }
         let newest = self.unanswered.iter().rfind(|old| is_rival(old)).map_or(sent, |old| old.sent);
         let repeats = slave.repeats.take().unwrap_or_else(|| Repeats {
             reply: expected.clone(),
-            first_sent: sent,
+            first_began: attempt.began,
             left: self.unanswered.iter().filter(|old| is_rival(old)).count(),
             if_slow,
             if_prompt: after,
             quick_until: sent + sent.saturating_duration_since(newest),
         });
-        let (asked, quick) = (repeats.first_sent, began < repeats.quick_until);
+        let (asked, quick) = (repeats.first_began, began < repeats.quick_until);
         let verdict = match repeats.left {
             _ if !is_read => {
                 Verdict::Unproven { watch_until: slave.watch(attempt, if_slow, Some(after)) }

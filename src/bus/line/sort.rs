@@ -102,7 +102,7 @@ impl Line {
 
     fn on_copy(&mut self, began: Instant) {
         if let Some(attempt) = &mut self.attempt {
-            attempt.copy = attempt.copy_at(began);
+            attempt.copy = attempt.copy_at(began, self.pace);
         }
     }
 
@@ -157,6 +157,9 @@ impl Line {
         let is_ascii = self.pace.framing == Framing::Ascii;
         if !is_ascii && damage == Damage::Checksum && framer::has_swapped_crc(piece) {
             attempt.near_miss = Some(Quirk::ReplyCrc);
+        } else if damage == Damage::Truncated(1) && rtu::decode(piece).is_some() {
+            // Only one cut-off reply in 256 is intact as it stands.
+            attempt.near_miss = Some(Quirk::Strict);
         } else {
             events.push(fault(Some(attempt.expected.address), kind));
         }
@@ -204,7 +207,7 @@ impl Line {
             if !matches!(verdict, Verdict::Late) {
                 if attempt.frame == piece && attempt.copy == Copy::NotYet {
                     self.aftermath.confirmed =
-                        Some((attempt.frame.clone(), attempt.copy_at(began)));
+                        Some((attempt.frame.clone(), attempt.copy_at(began, self.pace)));
                 }
                 return self.end_with_reply(verdict, address, pdu, began, events);
             }

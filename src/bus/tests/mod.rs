@@ -1,13 +1,19 @@
 //! The real engine in virtual time: scripted cases, and a seeded simulation of everything at once.
 
+mod ahead;
 mod faults;
+mod healing;
+mod network;
 mod offline;
+mod quirks;
 mod receivers;
 mod script;
 mod sharing;
 mod simulation;
 mod slaves;
+mod slow;
 mod timing;
+mod waiting;
 mod world;
 
 use std::time::Duration;

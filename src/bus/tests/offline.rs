@@ -74,15 +74,16 @@ fn a_poller_that_rests_between_reads_is_spared_the_dead_slaves_too() {
 }
 
 #[test]
-fn one_connection_that_polls_all_in_turn_keeps_three_quarters_of_the_line() {
+fn one_connection_that_polls_all_in_turn_has_a_probe_interval_between_rounds_of_probes() {
     let mut script = Script::new("", only_the_first);
     take_offline(&mut script, 2..=9);
-    let (end, mut dead) = (script.world.now + 10 * MINUTE, ms(0));
+    let (end, mut live) = (script.world.now + 10 * MINUTE, ms(0));
     while script.world.now < end {
-        script.expect(1, &read(0, 8));
-        (2..=9).for_each(|unit| dead += script.ask(unit, &read(0, 8)).answer.line_time);
+        live += script.expect(1, &read(0, 8));
+        (2..=9).for_each(|unit| _ = script.ask(unit, &read(0, 8)));
     }
-    assert!((2 * MINUTE..ms(160_000)).contains(&dead), "{dead:?}");
+    // A round of eight probes takes 6.5 s. A plain forwarder would leave the live slave 4 s in all.
+    assert!(live > 3 * MINUTE, "{live:?}");
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! A [`World`] with scripted slaves, for tests of one case each.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use super::ms;
@@ -8,8 +10,7 @@ use super::slaves::{answer, good};
 use super::world::{Sent, World};
 use crate::bus::{Answer, ClientId};
 use crate::config::Priority;
-use crate::exchange::{BusEvent, Outcome};
-use crate::protocol::{ascii, rtu};
+use crate::exchange::{BusEvent, Outcome, Quirk};
 
 /// Bytes, each after so many milliseconds of silence. The first silence follows t3.5.
 pub type Bursts = Vec<(u64, Vec<u8>)>;
@@ -64,14 +65,22 @@ pub struct Script {
     pub lump: usize,
     /// What the port hears of each frame that it sends.
     pub echo: fn(&[u8]) -> Vec<u8>,
+    /// The time, for slaves that go by it.
+    pub clock: Rc<Cell<Instant>>,
     pub sent: Vec<Sent>,
     pub done: BTreeMap<u32, Done>,
 }
 
 impl Script {
     pub fn new(keys: &str, slaves: impl FnMut(u8, &[u8]) -> Bursts + 'static) -> Self {
-        let (world, slaves) = (World::new(keys), Box::new(slaves));
+        Self::on("/dev/null", keys, slaves)
+    }
+
+    /// On `tcp://`, the slaves' intact RTU frames are sent as Modbus TCP, with the request's id.
+    pub fn on(device: &str, keys: &str, slaves: impl FnMut(u8, &[u8]) -> Bursts + 'static) -> Self {
+        let (world, slaves) = (World::on(device, keys), Box::new(slaves));
         let mut script = Self {
+            clock: Rc::new(Cell::new(world.now)),
             world,
             slaves,
             lump: 1,
@@ -90,11 +99,11 @@ impl Script {
     /// Does all that is due now.
     fn settle(&mut self) {
         while let Some(sent) = self.world.turn() {
-            let decoded = rtu::decode(&sent.frame).map(|(address, pdu)| (address, pdu.to_vec()));
-            let (address, pdu) = ascii::decode(&sent.frame).or(decoded).unwrap();
+            self.clock.set(sent.at);
             self.world.echo(&sent, &(self.echo)(&sent.frame), self.lump);
             let mut start = sent.end + sent.speed.t35();
-            for (silence, bytes) in (self.slaves)(address, &pdu) {
+            for (silence, bytes) in (self.slaves)(sent.address, &sent.pdu) {
+                let bytes = self.world.reframe(sent.id, bytes);
                 start = self.world.emit(start + ms(silence), &bytes, self.lump);
             }
             self.sent.push(sent);
@@ -169,6 +178,26 @@ impl Script {
             _ => None,
         });
         kinds.collect()
+    }
+
+    pub fn quirks(&self) -> Vec<Quirk> {
+        let events = self.world.engine.events.iter();
+        events
+            .filter_map(
+                |event| if let BusEvent::Quirk { quirk, .. } = event { Some(*quirk) } else { None },
+            )
+            .collect()
+    }
+
+    /// The requests that have been on the line since the last call.
+    pub fn asked(&mut self) -> Vec<Vec<u8>> {
+        self.sent.drain(..).map(|sent| sent.pdu).collect()
+    }
+
+    /// Puts new settings in force, as a reload does.
+    pub fn reload(&mut self, device: &str, keys: &str) {
+        self.world.config = World::on(device, keys).config;
+        self.world.engine.reconfigure(self.world.config.buses[0].clone(), self.world.now);
     }
 
     /// Runs the pollers, whose replies must all be right or failures.

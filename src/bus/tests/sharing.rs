@@ -25,10 +25,6 @@ pub fn shares<const N: usize>(script: &mut Script, mut pollers: [Poller; N]) -> 
     pollers.map(|poller| (100.0 * poller.line_time.div_duration_f64(MINUTE)).round() as u32)
 }
 
-fn asked(script: &Script) -> Vec<Vec<u8>> {
-    script.sent.iter().map(|sent| rtu::decode(&sent.frame).unwrap().1.to_vec()).collect()
-}
-
 /// Submits these while another transaction holds the line, and returns their tickets.
 fn queue(script: &mut Script, requests: &[(u64, Vec<u8>)]) -> Vec<u32> {
     script.submit(99, 9, &write(0, 0));
@@ -118,7 +114,7 @@ fn a_half_closed_connections_reads_go_last_and_a_closed_ones_not_at_all() {
     script.world.engine.half_close(1, script.world.now);
     script.world.engine.close(2);
     script.wait(tickets[0]);
-    assert_eq!(asked(&script), [reads(3), reads(4), reads(1)]);
+    assert_eq!(script.asked(), [reads(3), reads(4), reads(1)]);
     assert_eq!(script.wait(tickets[1]).answer.outcome, Outcome::Cancelled);
 }
 
@@ -127,7 +123,7 @@ fn equal_reads_share_a_transaction_but_nobody_joins_one_on_the_wire_or_passes_it
     let mut script = Script::new("", healthy);
     let first = script.submit(1, 1, &reads(0));
     script.pass(ms(1));
-    let tickets = [2, 3, 3].map(|client| script.submit(client, 1, &reads(0)));
+    let tickets = [2, 3, 6].map(|client| script.submit(client, 1, &reads(0)));
     assert_eq!(script.wait(first).answer.source, Source::Line);
     assert_eq!(
         tickets.map(|ticket| script.wait(ticket).answer.source),
@@ -137,7 +133,7 @@ fn equal_reads_share_a_transaction_but_nobody_joins_one_on_the_wire_or_passes_it
     let tickets =
         queue(&mut script, &[(4, reads(0)), (5, reads(1)), (5, write(0, 1)), (5, reads(0))]);
     script.wait(tickets[3]);
-    assert_eq!(asked(&script), [reads(0), reads(1), write(0, 1), reads(0)]);
+    assert_eq!(script.asked(), [reads(0), reads(1), write(0, 1), reads(0)]);
 }
 
 #[test]
@@ -156,7 +152,7 @@ fn touching_reads_merge_within_the_protocols_limit_and_each_gets_its_slice() {
         for (ticket, request) in tickets.into_iter().zip(requests) {
             assert_eq!(script.wait(ticket).answer.reply.unwrap(), answer(1, &request));
         }
-        assert_eq!(asked(&script), wanted);
+        assert_eq!(script.asked(), wanted);
     }
 }
 
@@ -221,5 +217,27 @@ fn a_write_that_its_client_gave_up_on_does_not_land_after_the_new_connections() 
     let new = script.submit(2, 1, &write(0, 0xFF));
     script.wait(old);
     script.wait(new);
-    assert_eq!(asked(&script).pop(), Some(write(0, 0xFF)));
+    assert_eq!(script.asked().pop(), Some(write(0, 0xFF)));
+}
+
+#[test]
+fn one_connections_equal_or_overlapping_reads_each_reach_the_slave() {
+    for keys in ["", "merge_reads = true"] {
+        let mut script = Script::new(keys, healthy);
+        let requests = [read(0, 2), read(0, 2), read(1, 2), read(1, 2)];
+        let tickets = queue(&mut script, &requests.clone().map(|request| (1, request)));
+        script.wait(tickets[3]);
+        assert_eq!(script.asked(), requests);
+    }
+}
+
+#[test]
+fn max_block_bounds_a_merged_read() {
+    let mut script = Script::new("merge_reads = true\nmax_block = 4", healthy);
+    let tickets = queue(
+        &mut script,
+        &[(1, read(0, 2)), (2, read(2, 2)), (3, read(4, 2)), (4, read(9, 8)), (5, read(9, 8))],
+    );
+    script.wait(tickets[4]);
+    assert_eq!(script.asked(), [read(0, 4), read(4, 2), read(9, 8)]);
 }

@@ -9,6 +9,7 @@ use crate::bus::engine::{Action, Engine};
 use crate::bus::{ClientId, Job};
 use crate::config::{Config, Priority};
 use crate::protocol::timing::Speed;
+use crate::protocol::{Framing, ascii, mbap, rtu};
 use crate::sim::line::receiver::Receiver;
 
 /// A frame that the engine sent.
@@ -20,7 +21,14 @@ pub struct Sent {
     pub gap: Duration,
     pub speed: Speed,
     pub frame: Bytes,
+    /// What the frame holds.
+    pub id: u16,
+    pub address: u8,
+    pub pdu: Vec<u8>,
 }
+
+pub const TCP: &str = "tcp://device:502";
+pub const CONVERTER: &str = "rtu-over-tcp://converter:4196";
 
 pub struct World {
     pub engine: Engine<u32>,
@@ -33,10 +41,14 @@ pub struct World {
     pub spacing: f32,
     /// The receiver hands nothing over until the port is opened again.
     pub deaf: bool,
+    /// The clients' own deadline.
+    pub patience: Option<Duration>,
     pub plugged: bool,
     /// A rate that the port cannot do.
     pub impossible_baud: u32,
     pub reopened: u32,
+    /// When the connection that is being made will be open.
+    connects_at: Option<Instant>,
     speed: Speed,
     epoch: Instant,
     last_byte: Instant,
@@ -46,8 +58,9 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(keys: &str) -> Self {
-        let (config, now) = (crate::testing::config(keys), Instant::now());
+    pub fn on(device: &str, keys: &str) -> Self {
+        let text = format!("[bus.main]\ndevice = \"{device}\"\n{keys}");
+        let (config, now) = (crate::config::parse_bytes(text.as_bytes()).unwrap(), Instant::now());
         let mut world = Self {
             engine: Engine::new(config.buses[0].clone(), now),
             speed: config.buses[0].defaults.speed,
@@ -57,6 +70,8 @@ impl World {
             receiver: Receiver::IDEAL,
             spacing: 0.0,
             deaf: false,
+            patience: None,
+            connects_at: None,
             epoch: now,
             plugged: false,
             impossible_baud: 0,
@@ -71,7 +86,7 @@ impl World {
     }
 
     pub fn plug(&mut self, plugged: bool) {
-        self.plugged = plugged;
+        (self.plugged, self.connects_at) = (plugged, None);
         if plugged {
             self.deaf = false;
             self.speed = self.engine.config().defaults.speed;
@@ -79,6 +94,27 @@ impl World {
         } else {
             self.engine.link_lost(self.now);
         }
+    }
+
+    /// The connection ends, with all that was on its way, and another is made.
+    pub fn reconnect(&mut self) {
+        (self.plugged, self.connects_at) = (false, Some(self.now + Duration::from_millis(20)));
+        self.arriving.clear();
+        self.engine.link_opening(self.now);
+    }
+
+    /// An intact RTU frame as this link carries it.
+    pub fn reframe(&self, id: u16, bytes: Vec<u8>) -> Vec<u8> {
+        let frame = rtu::decode(&bytes).filter(|_| self.framing() == Framing::Mbap);
+        frame.map(|(address, pdu)| Framing::Mbap.encode_with_id(id, address, pdu)).unwrap_or(bytes)
+    }
+
+    pub fn framing(&self) -> Framing {
+        self.engine.config().framing
+    }
+
+    pub fn is_network(&self) -> bool {
+        self.engine.config().link.is_network()
     }
 
     /// Returns the job's ticket. They count from 0.
@@ -102,7 +138,7 @@ impl World {
             request,
             profile: profile.clone(),
             received: self.now,
-            not_after: None,
+            not_after: self.patience.map(|patience| self.now + patience),
         };
         self.engine.submit(job, self.now);
         ticket
@@ -110,6 +146,9 @@ impl World {
 
     /// How long a slave takes to send so many bytes.
     pub fn wire_time(&self, bytes: usize) -> Duration {
+        if self.framing() == Framing::Mbap {
+            return Duration::ZERO;
+        }
         let idle = self.speed.wire_time(bytes.saturating_sub(1));
         self.speed.wire_time(bytes) + idle.mul_f64(self.spacing.into())
     }
@@ -141,11 +180,18 @@ impl World {
 
     /// When something will happen by itself.
     pub fn next_event(&self) -> Option<Instant> {
-        self.wake_at.into_iter().chain(self.next_lump().map(|(_, due)| due)).min()
+        self.wake_at
+            .into_iter()
+            .chain(self.connects_at)
+            .chain(self.next_lump().map(|(_, due)| due))
+            .min()
     }
 
     /// Does what is due now, as the driver would. Stops early after sending a frame.
     pub fn turn(&mut self) -> Option<Sent> {
+        if self.connects_at.is_some_and(|at| at <= self.now) {
+            self.plug(true);
+        }
         let (mut read, mut last_byte) = (Vec::new(), self.last_byte);
         while let Some((count, _)) = self.next_lump().filter(|(_, due)| *due <= self.now) {
             for ((end, _), bytes) in (0..count).filter_map(|_| self.arriving.pop_first()) {
@@ -165,17 +211,30 @@ impl World {
                 Action::Transmit(frame, speed) => {
                     self.speed = speed;
                     assert!(self.plugged, "sent without a port");
-                    let end = self.now + self.speed.wire_time(frame.len());
+                    let (id, address, pdu) = match self.framing() {
+                        Framing::Rtu => {
+                            rtu::decode(&frame).map(|(address, pdu)| (0, address, pdu.to_vec()))
+                        }
+                        Framing::Ascii => {
+                            ascii::decode(&frame).map(|(address, pdu)| (0, address, pdu))
+                        }
+                        Framing::Mbap => mbap::Frame::decode(&frame)
+                            .unwrap()
+                            .map(|f| (f.transaction, f.unit, f.pdu.to_vec())),
+                    }
+                    .expect("a damaged frame was sent");
+                    let on_wire = if self.framing() == Framing::Mbap { 0 } else { frame.len() };
+                    let end = self.now + self.speed.wire_time(on_wire);
                     let gap = self
                         .now
                         .saturating_duration_since(std::mem::replace(&mut self.last_byte, end));
                     self.engine.sent_until(end);
                     self.wake_at = Some(self.now);
-                    return Some(Sent { at: self.now, end, gap, speed: self.speed, frame });
+                    return Some(Sent { at: self.now, end, gap, speed, frame, id, address, pdu });
                 }
                 Action::Reopen => {
                     self.reopened += 1;
-                    self.plug(true);
+                    if self.is_network() { self.reconnect() } else { self.plug(true) }
                 }
                 Action::Wait(until) => {
                     assert!(until.is_none_or(|until| until > self.now), "the driver would spin");

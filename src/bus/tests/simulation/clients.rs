@@ -12,7 +12,7 @@ use crate::bus::tests::slaves::write;
 use crate::bus::tests::world::World;
 use crate::config::Priority;
 use crate::exchange::Outcome;
-use crate::protocol::request;
+use crate::protocol::{Framing, request};
 
 struct Client {
     id: ClientId,
@@ -74,8 +74,8 @@ impl Clients {
             let room = if client.fickle { 1 } else { client.depth } - client.outstanding;
             let (id, priority, writes) = (client.id, client.priority, client.writes);
             for _ in 0..if client.half_closed { 0 } else { room } {
-                let (unit, pdu) = self.request(writes);
-                judge.submitted(world.submit(id, priority, unit, &pdu), id, &pdu, world.now);
+                let (unit, pdu) = self.request(writes, world.framing() != Framing::Mbap);
+                judge.submitted(world.submit(id, priority, unit, &pdu), id, unit, &pdu, world.now);
                 self.all[index].outstanding += 1;
             }
             if whim == 1 {
@@ -86,16 +86,19 @@ impl Clients {
     }
 
     /// Few units and offsets, so that requests are often equal, neighbours, or confusable.
-    fn request(&mut self, writes: u8) -> (u8, Vec<u8>) {
+    fn request(&mut self, writes: u8, broadcasts: bool) -> (u8, Vec<u8>) {
         let rng = &mut self.rng;
         let unit = pick(rng, &[1, 1, 11, 2, 2, 3, 4]);
         if rng.u8(..100) >= writes {
             let (function, count) = pick(rng, &[(3, 1), (3, 2), (3, 2), (4, 2), (1, 19), (3, 20)]);
-            return (unit, request::simple(function, rng.u16(..6), count));
+            return (
+                unit,
+                request::simple(function, pick(rng, &[0, 1, 2, 3, 4, 5, 30, 33]), count),
+            );
         }
         self.serial += 1;
         let serial = self.serial.to_be_bytes();
-        match rng.u8(..if self.stormy { 8 } else { 10 }) {
+        match rng.u8(..if self.stormy { 8 } else { 9 + u8::from(broadcasts) }) {
             0..4 => (unit, write((self.serial >> 16) as u16, self.serial as u16)),
             4..8 => (unit, [&request::simple(16, 0, 2)[..], &[4], &serial].concat()),
             8 => (unit, [&[0x41][..], &serial].concat()),

@@ -1,6 +1,6 @@
 //! The invariants, checked from outside the engine.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::wire::Truth;
@@ -9,7 +9,7 @@ use crate::bus::tests::slaves::answer;
 use crate::bus::tests::world::{Sent, World};
 use crate::bus::{Answer, ClientId, Job};
 use crate::exchange::{BusEvent, Outcome, Source};
-use crate::protocol::{rtu, word};
+use crate::protocol::{Framing, word};
 
 /// On a stormy site, the longest that a connection's next request may wait. High priority passes
 /// for 0.5 s and then leaves a fifth of the line. In that, writes pass for 0.5 s, and 7 others
@@ -35,6 +35,8 @@ impl Tally {
         match event {
             BusEvent::Fault { kind, .. } => self.note("fault", kind.label()),
             BusEvent::Late { .. } => self.note("fault", "late"),
+            BusEvent::Background(_) => self.note("line", "refresh"),
+            BusEvent::Reopened => self.note("line", "reopened"),
             BusEvent::Retry { .. } => self.note("line", "retry"),
             _ => {}
         }
@@ -67,6 +69,12 @@ fn is_read(pdu: &[u8]) -> bool {
     pdu[0] <= 4
 }
 
+/// The address, function and offset of all that a read asks for.
+fn items(address: u8, pdu: &[u8]) -> impl Iterator<Item = (u8, u8, u16)> {
+    let (first, count) = word(pdu, 1).zip(word(pdu, 3)).unwrap();
+    (first..first + count).map(move |offset| (address, pdu[0], offset))
+}
+
 struct Write {
     client: ClientId,
     ticket: u32,
@@ -83,27 +91,40 @@ pub struct Judge<'a> {
     closed: BTreeSet<ClientId>,
     /// The unanswered writes, each of which is unlike any other.
     writes: HashMap<Vec<u8>, Write>,
+    asked: HashSet<(u8, u8, u16)>,
     history: Vec<Transaction>,
 }
 
 macro_rules! demand {
     ($judge:ident, $holds:expr, $($why:tt)*) => {
-        assert!($holds, "SIM_SEED={}: {}", $judge.seed, format_args!($($why)*))
+        assert!($holds, "SIM_SEED={}: {}\n{}", $judge.seed, format_args!($($why)*), $judge.last_transactions())
     };
 }
 
 impl<'a> Judge<'a> {
     pub fn new(seed: u64, stormy: bool, tally: &'a mut Tally) -> Self {
-        let (open, closed, writes, history) = Default::default();
-        Self { tally, seed, stormy, open, closed, writes, history }
+        let (open, closed, writes, asked, history) = Default::default();
+        Self { tally, seed, stormy, open, closed, writes, asked, history }
     }
 
-    pub fn submitted(&mut self, ticket: u32, client: ClientId, pdu: &[u8], now: Instant) {
+    pub fn submitted(&mut self, ticket: u32, client: ClientId, unit: u8, pdu: &[u8], now: Instant) {
         self.tally.requests += 1;
         self.open.entry(client).or_insert((VecDeque::new(), now)).0.push_back(ticket);
-        if !is_read(pdu) {
+        if is_read(pdu) {
+            // Unit 11 is address 1 under a second name.
+            self.asked.extend(items(unit % 10, pdu));
+        } else {
             self.writes.insert(pdu.to_vec(), Write { client, ticket, received: now, sent: false });
         }
+    }
+
+    fn last_transactions(&self) -> String {
+        let last = &self.history[self.history.len().saturating_sub(8)..];
+        let show = |Transaction { at, address, request, truth }: &Transaction| {
+            let reply = truth.as_ref().map(|truth| (truth.complete - last[0].at, truth.exception));
+            format!("{:?}: {address} {request:02X?}, answered by {reply:?}\n", *at - last[0].at)
+        };
+        last.iter().map(show).collect()
     }
 
     pub fn closed(&mut self, client: ClientId) {
@@ -116,16 +137,24 @@ impl<'a> Judge<'a> {
         let t35 = if baud > 19200.0 { 0.00175 } else { 38.5 / baud };
         demand!(
             self,
-            sent.gap.as_secs_f64() >= t35 - 1e-9,
+            sent.gap.as_secs_f64() >= t35 - 1e-9 || world.framing() == Framing::Mbap,
             "a gap of {:?} is under t3.5",
             sent.gap
         );
-        let (address, pdu) = rtu::decode(&sent.frame).unwrap();
-        if !is_read(pdu) {
-            let write = self.writes.get_mut(pdu).filter(|write| !write.sent);
-            demand!(self, write.is_some(), "a write was sent twice, or after its answer");
-            let Write { client, ticket, received, sent: was_sent } = write.unwrap();
-            *was_sent = true;
+        let (address, pdu) = (sent.address, &sent.pdu[..]);
+        if is_read(pdu) {
+            demand!(
+                self,
+                items(address, pdu).all(|item| self.asked.contains(&item)),
+                "nobody asked for all of {pdu:02X?}"
+            );
+        } else {
+            let is_new = self
+                .writes
+                .get_mut(pdu)
+                .is_some_and(|write| !std::mem::replace(&mut write.sent, true));
+            demand!(self, is_new, "a write was sent twice, or after its answer");
+            let Write { client, ticket, received, .. } = &self.writes[pdu];
             demand!(
                 self,
                 sent.at < *received + world.config.buses[0].queue_timeout,
@@ -144,14 +173,14 @@ impl<'a> Judge<'a> {
     pub fn answered(&mut self, job: &Job<u32>, answer: &Answer, now: Instant) {
         self.tally.note("outcome", answer.outcome.label());
         self.tally.note("source", answer.source.label());
-        let (tickets, last) = self.open.get_mut(&job.client).unwrap();
-        let place = tickets.iter().position(|ticket| *ticket == job.ticket);
+        let place = self.open[&job.client].0.iter().position(|ticket| *ticket == job.ticket);
         demand!(self, place.is_some(), "a request had two outcomes");
         demand!(
             self,
             place == Some(0) || self.closed.contains(&job.client),
             "answers are out of order"
         );
+        let (tickets, last) = self.open.get_mut(&job.client).unwrap();
         tickets.retain(|ticket| *ticket != job.ticket);
         let waited = now - job.received.max(std::mem::replace(last, now));
         if self.stormy {
@@ -187,6 +216,7 @@ impl<'a> Judge<'a> {
 
     fn check_reply(&mut self, job: &Job<u32>, answer: &Answer, now: Instant) {
         let reply = answer.reply.as_deref().unwrap_or_default();
+        let asked = format_args!("{:02X?} to {}", &job.request[..], job.address);
         let cached = answer.source == Source::Cache;
         demand!(
             self,
@@ -204,7 +234,7 @@ impl<'a> Judge<'a> {
         let Some(age) = recent().position(is_origin) else {
             let is_another = recent()
                 .any(|other| other.reply_for(&other.request).is_some_and(|its| its == reply));
-            demand!(self, !is_another, "{job:?} got the reply to another request: {answer:?}");
+            demand!(self, !is_another, "{asked} got the reply to another request: {answer:?}");
             self.tally.crc_escapes += 1;
             return;
         };
@@ -214,20 +244,20 @@ impl<'a> Judge<'a> {
         } else {
             origin.at >= job.received
         };
-        demand!(self, fresh, "{job:?} got a reply older than it may be: {answer:?}");
+        demand!(self, fresh, "{asked} got a reply older than it may be: {answer:?}");
         // Answers keep their connection's order, so this covers its own writes and all confirmed ones.
         let changes = |later: &Transaction| {
             !is_read(&later.request) && [0, job.address].contains(&later.address)
         };
         let overtaken = answer.outcome == Outcome::Ok && recent().take(age).any(changes);
-        demand!(self, !overtaken, "{job:?} got values from before a write");
+        demand!(self, !overtaken, "{asked} got values from before a write");
+    }
+
+    pub fn all_are_answered(&self) -> bool {
+        self.open.values().all(|(tickets, _)| tickets.is_empty())
     }
 
     pub fn finish(self) {
-        demand!(
-            self,
-            self.open.values().all(|(tickets, _)| tickets.is_empty()),
-            "a request had no outcome"
-        );
+        demand!(self, self.all_are_answered(), "a request had no outcome");
     }
 }

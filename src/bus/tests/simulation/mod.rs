@@ -5,18 +5,29 @@
 mod clients;
 mod judge;
 mod liveness;
+mod remote;
 mod wire;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
 use super::ms;
-use super::world::World;
+use super::world::{CONVERTER, Sent, TCP, World};
 use crate::sim::line::receiver::Receiver;
 use clients::Clients;
 use judge::{Judge, Tally};
-use wire::Wire;
+use remote::Remote;
+use wire::{Truth, Wire};
+
+/// The slaves, and all that can go wrong on the way to them.
+trait FarEnd {
+    fn next_action(&self) -> Option<Instant>;
+    /// What happens whether or not anything is asked.
+    fn misbehave(&mut self, world: &mut World);
+    /// Plays out what follows `sent`. Returns the slave's reply, if it made one.
+    fn carry(&mut self, world: &mut World, sent: &Sent) -> Option<Truth>;
+}
 
 fn variable(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect(name))
@@ -27,7 +38,8 @@ fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 }
 
 /// A stormy site has a healthy line and greedy clients. The others have every fault.
-fn site(rng: &mut Rng, stormy: bool) -> String {
+fn site(rng: &mut Rng, stormy: bool, device: &str) -> String {
+    let cache = pick(rng, &["off", "off", "200ms", "5s"]);
     let mut keys = vec![
         format!(
             "baud = {}",
@@ -37,24 +49,48 @@ fn site(rng: &mut Rng, stormy: bool) -> String {
         format!("timeout = \"{}ms\"", pick(rng, &[100, 250, 750])),
         format!("late_window = \"{}\"", pick(rng, &["auto", "auto", "60ms", "1s"])),
         format!("broadcast = \"{}\"", pick(rng, &["silent", "acknowledge"])),
-        format!("cache = \"{}\"", pick(rng, &["off", "off", "200ms", "5s"])),
+        format!("cache = \"{cache}\"\nmax_block = {}", pick(rng, &[4, 125])),
+        format!(
+            "read_ahead = \"{}\"",
+            if cache == "off" { "off" } else { pick(rng, &["off", "blocks", "poll"]) }
+        ),
         format!("retries = {}\noffline_after = {}", rng.u8(..3), rng.u8(..4)),
-        "probe_interval = \"1s\"\nturnaround = \"30ms\"".to_owned(),
+        "probe_interval = \"1s\"".to_owned(),
+        "turnaround = \"30ms\"".to_owned(),
     ];
     keys.extend(
         ["echo", "retry_silence", "share_reads", "merge_reads"]
             .map(|key| format!("{key} = {}", rng.bool())),
     );
-    keys.push("[slave.twin]\nunit = 11\naddress = 1\nretry_exceptions = [4]".to_owned());
-    keys.push(format!(
-        "[slave.fussy]\nunit = 3\nbaud = {}\ngap = \"5ms\"",
-        pick(rng, &[19200, 38400])
-    ));
+    keys.extend([
+        "[slave.twin]\nunit = 11\naddress = 1\nretry_exceptions = [4]".to_owned(),
+        format!(
+            "[slave.resting]\nunit = 2\nrest = \"{}ms\"",
+            if stormy { 0 } else { pick(rng, &[0, 0, 150]) }
+        ),
+        "[slave.fussy]\nunit = 3\ngap = \"5ms\"".to_owned(),
+    ]);
+    if device == SERIAL {
+        keys.push(format!("baud = {}", pick(rng, &[19200, 38400])));
+    }
+    let is_serial = |key: &String| {
+        ["baud", "broadcast", "turnaround", "echo"].iter().any(|name| key.starts_with(name))
+    };
+    keys.retain(|key| device != TCP || !is_serial(key));
     keys.join("\n")
+}
+
+const SERIAL: &str = "/dev/null";
+
+fn draw_device(rng: &mut Rng) -> &'static str {
+    pick(rng, &[SERIAL, SERIAL, SERIAL, SERIAL, TCP, CONVERTER])
 }
 
 /// Most sites have a real receiver, and some have slaves that space their bytes.
 fn draw_hardware(rng: &mut Rng, world: &mut World) {
+    if world.is_network() {
+        return;
+    }
     world.receiver = Receiver::REAL.get(rng.usize(..7)).map_or(Receiver::IDEAL, |real| real.1);
     world.spacing = pick(rng, &[0.0, 0.0, 0.5, 1.5]);
 }
@@ -62,9 +98,13 @@ fn draw_hardware(rng: &mut Rng, world: &mut World) {
 fn run(seed: u64, tally: &mut Tally) {
     let mut rng = Rng::with_seed(seed);
     let stormy = seed % 8 == 4;
-    let mut world = World::new(&site(&mut rng, stormy));
+    let device = if stormy { SERIAL } else { draw_device(&mut rng) };
+    let mut world = World::on(device, &site(&mut rng, stormy, device));
     draw_hardware(&mut rng, &mut world);
-    let mut wire = Wire::new(rng.fork(), &world, !stormy);
+    let mut wire: Box<dyn FarEnd> = match device {
+        SERIAL => Box::new(Wire::new(rng.fork(), &world, !stormy)),
+        _ => Box::new(Remote::new(rng.fork(), &world)),
+    };
     let mut clients = Clients::new(rng.fork(), &world, stormy);
     let mut judge = Judge::new(seed, stormy, tally);
     // Starvation takes time to show.
@@ -85,7 +125,8 @@ fn run(seed: u64, tally: &mut Tally) {
         world.engine.events.drain(..).for_each(|event| judge.tally.count(&event));
         let others =
             [clients.next_action(), wire.next_action()].into_iter().flatten().filter(|_| busy);
-        let Some(next) = world.next_event().into_iter().chain(others).min() else { break };
+        let next = world.next_event().into_iter().chain(others).min();
+        let Some(next) = next.filter(|_| busy || !judge.all_are_answered()) else { break };
         // A thread wakes a little late, and now and then very late.
         let lateness =
             if rng.u16(..2000) == 0 { ms(50) } else { Duration::from_micros(rng.u64(..100)) };
@@ -114,7 +155,7 @@ fn no_fault_or_crowd_breaks_an_invariant() {
     );
     if goal >= 40_000 {
         let expected = "ok exception busy down timeout damaged offline cancelled shared merged cache \
-                        crc truncated mismatch late noise echo jammed retry";
+                        crc truncated mismatch late noise echo jammed retry refresh reopened";
         for kind in expected.split_whitespace() {
             assert!(
                 tally.seen.keys().any(|(_, seen)| *seen == kind),

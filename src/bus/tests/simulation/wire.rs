@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::pick;
+use super::{FarEnd, pick};
 use crate::bus::tests::ms;
 use crate::bus::tests::slaves::answer;
 use crate::bus::tests::world::{Sent, World};
@@ -42,32 +42,6 @@ impl Wire {
         }
     }
 
-    pub fn next_action(&self) -> Option<Instant> {
-        self.mischief_at
-    }
-
-    /// What happens whether or not anything is asked.
-    pub fn misbehave(&mut self, world: &mut World) {
-        if self.mischief_at.is_none_or(|at| at > world.now) {
-            return;
-        }
-        self.mischief_at = Some(world.now + ms(self.rng.u64(1..4000)));
-        let piece = self.rng.usize(1..8);
-        let stray = match self.rng.u8(..12) {
-            _ if !world.plugged => return world.plug(true),
-            0 => {
-                self.mischief_at = Some(world.now + ms(self.rng.u64(1..600)));
-                return world.plug(false);
-            }
-            1..=3 => return self.dead = !self.dead,
-            8 => return world.deaf = self.rng.u8(..4) == 0 || world.deaf,
-            4 => vec![0x55; self.rng.usize(..1500)],
-            5..=7 => rtu::encode(77, &answer(0, &[3, 0, 0, 0, 2])),
-            _ => self.noise(12),
-        };
-        self.drive(world, world.now, &stray, piece);
-    }
-
     fn noise(&mut self, most: usize) -> Vec<u8> {
         (0..self.rng.usize(1..=most)).map(|_| self.rng.u8(1..)).collect()
     }
@@ -96,10 +70,36 @@ impl Wire {
     fn damage(&mut self, frame: &mut [u8]) {
         frame[self.rng.usize(..frame.len())] ^= 1 << self.rng.u8(..8);
     }
+}
 
-    /// Plays out what follows `sent`. Returns the slave's reply, if it made one.
-    pub fn carry(&mut self, world: &mut World, sent: &Sent) -> Option<Truth> {
-        let (address, pdu) = rtu::decode(&sent.frame).expect("a frame with a wrong CRC was sent");
+impl FarEnd for Wire {
+    fn next_action(&self) -> Option<Instant> {
+        self.mischief_at
+    }
+
+    fn misbehave(&mut self, world: &mut World) {
+        if self.mischief_at.is_none_or(|at| at > world.now) {
+            return;
+        }
+        self.mischief_at = Some(world.now + ms(self.rng.u64(1..4000)));
+        let piece = self.rng.usize(1..8);
+        let stray = match self.rng.u8(..12) {
+            _ if !world.plugged => return world.plug(true),
+            0 => {
+                self.mischief_at = Some(world.now + ms(self.rng.u64(1..600)));
+                return world.plug(false);
+            }
+            1..=3 => return self.dead = !self.dead,
+            8 => return world.deaf = self.rng.u8(..4) == 0 || world.deaf,
+            4 => vec![0x55; self.rng.usize(..1500)],
+            5..=7 => rtu::encode(77, &answer(0, &[3, 0, 0, 0, 2])),
+            _ => self.noise(12),
+        };
+        self.drive(world, world.now, &stray, piece);
+    }
+
+    fn carry(&mut self, world: &mut World, sent: &Sent) -> Option<Truth> {
+        let (address, pdu) = (sent.address, &sent.pdu[..]);
         let fault = if self.rng.u32(..1000) < self.faults { self.rng.u8(1..=12) } else { 0 };
         let piece = self.rng.usize(1..=8);
         if world.config.buses[0].echo {

@@ -22,7 +22,7 @@ pub enum Habit {
     NeedsGap,
     /// It needs a second between its own requests.
     NeedsRest,
-    /// It misses the frame that follows an unanswered one.
+    /// It misses the frame that follows an unanswered one to a neighbour.
     MissesAfterSilence,
     Slow(Duration),
     OtherAddress,
@@ -52,7 +52,8 @@ impl Habit {
 pub struct Before {
     pub at: Duration,
     pub silence: Duration,
-    pub was_unanswered: bool,
+    /// The address of the last request, if it got no reply.
+    pub unanswered: Option<u8>,
 }
 
 #[derive(Clone, Debug)]
@@ -87,7 +88,9 @@ impl Device {
         let misses = match self.habit {
             Habit::NeedsGap => before.silence < ms(100),
             Habit::NeedsRest => since < ms(1000),
-            Habit::MissesAfterSilence => before.was_unanswered,
+            Habit::MissesAfterSilence => {
+                before.unanswered.is_some_and(|address| address != self.address)
+            }
             Habit::Slow(delay) => since < delay,
             _ => false,
         };

@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{draw_hardware, pick, variable};
+use super::{draw_device, draw_hardware, pick, variable};
 use crate::bus::tests::ms;
 use crate::bus::tests::slaves::{read, write};
-use crate::bus::tests::world::World;
+use crate::bus::tests::world::{TCP, World};
 use crate::config::Priority;
 use crate::exchange::{BusEvent, Outcome};
-use crate::protocol::{hex, rtu};
+use crate::protocol::hex;
 use devices::{Before, Device, Habit, IGNORED};
 use hub::{Hub, Poll};
 
@@ -33,7 +33,7 @@ pub struct Site {
     keys: String,
 }
 
-fn draw(rng: &mut Rng) -> Site {
+fn draw(rng: &mut Rng, device: &str) -> Site {
     use Habit::*;
     let periods: &[u64] = pick(rng, &[&[0, 1, 5][..], &[1, 5, 15], &[15, 15, 60, 180]]);
     let healed = ms(1000) * (20 + 4 * periods[periods.len() - 1] as u32);
@@ -52,6 +52,7 @@ fn draw(rng: &mut Rng) -> Site {
         ],
     )
     .to_owned();
+    let keys_are_serial = keys.starts_with("baud");
     let slow = Slow(ms(rng.u64(800..7400)));
     let odd = pick(
         rng,
@@ -70,6 +71,12 @@ fn draw(rng: &mut Rng) -> Site {
             ConfirmsWithRequest,
         ],
     );
+    // A Modbus TCP device has no line whose timing or checksums could be odd.
+    let odd = if device == TCP && matches!(odd, SwappedCrc | Rubbish) { Plain } else { odd };
+    keys.retain(|_| device != TCP || !keys_are_serial);
+    if odd == slow {
+        keys += "\nqueue_timeout = \"1m\"";
+    }
     let mut devices = Vec::new();
     for address in 1..=rng.u8(1..=4) {
         let habit =
@@ -124,7 +131,11 @@ impl Site {
 
     fn works(&self, poll: &Poll) -> bool {
         let device = self.device(poll);
-        device.knows(&poll.request) && (device.is_cured || device.habit.cure().is_none())
+        // No gateway may send a write again, so the first of them cannot wake a slave.
+        let needs_retry = device.habit.cure().is_some_and(|cure| cure.starts_with("retry"));
+        !(needs_retry && poll.request[0] > 4)
+            && device.knows(&poll.request)
+            && (device.is_cured || device.habit.cure().is_none())
     }
 
     /// How soon after its return a slave must have served `hub`.
@@ -164,10 +175,19 @@ fn serve(
     seed: u64,
     transactions: &mut u64,
 ) -> (Duration, BTreeSet<u8>) {
-    let (start, mut named, mut was_unanswered, mut looked) =
-        (world.now, BTreeSet::new(), false, ms(0));
+    let (start, mut named, mut unanswered, mut looked) = (world.now, BTreeSet::new(), None, ms(0));
+    let mut mishaps =
+        if seed.is_multiple_of(3) { vec![site.healed / 4, site.healed / 5] } else { Vec::new() };
     loop {
         let now = world.now - start;
+        if mishaps.pop_if(|at| *at <= now).is_some() {
+            // The link stalls, and stays so until it is opened again. Or a connection drops.
+            if world.is_network() && mishaps.len() % 2 == 1 {
+                world.reconnect()
+            } else {
+                world.deaf = true
+            }
+        }
         for (client, hub) in (0..).zip(&mut site.hubs) {
             if hub.asks_at.take_if(|at| *at <= now).is_some() {
                 world.submit(client, Priority::Normal, hub.poll().unit, &hub.poll().request);
@@ -175,12 +195,12 @@ fn serve(
         }
         while let Some(sent) = world.turn() {
             *transactions += 1;
-            let (address, pdu) = rtu::decode(&sent.frame).unwrap();
+            let (address, pdu) = (sent.address, &sent.pdu);
             let frames = site.devices[usize::from(address) - 1]
-                .hear(pdu, Before { at: now, silence: sent.gap, was_unanswered });
-            was_unanswered = frames.is_empty();
+                .hear(pdu, Before { at: now, silence: sent.gap, unanswered });
+            unanswered = frames.is_empty().then_some(address);
             frames.iter().fold(sent.end + sent.speed.t35(), |at, (silence, frame)| {
-                world.emit(at + *silence, frame, 32)
+                world.emit(at + *silence, &world.reframe(sent.id, frame.clone()), 32)
             });
         }
         for (job, answer) in world.engine.answers.drain(..) {
@@ -211,8 +231,11 @@ fn serve(
 /// Returns what is wrong on this seed's site.
 fn run(seed: u64, transactions: &mut u64) -> Option<String> {
     let mut rng = Rng::with_seed(seed);
-    let mut site = draw(&mut rng);
-    let (mut plain, mut world) = (site.clone(), World::new(&site.keys));
+    let device = draw_device(&mut rng);
+    let mut site = draw(&mut rng, device);
+    // The devices' delays are drawn for a serial bus's default timeout.
+    let keys = format!("timeout = \"750ms\"\n{}", site.keys);
+    let (mut plain, mut world) = (site.clone(), World::on(device, &keys));
     draw_hardware(&mut rng, &mut world);
     let (end, named) = serve(&mut site, &mut world, seed, transactions);
     forwarder::run(&mut plain, world.config.buses[0].defaults.speed, end);
@@ -256,7 +279,7 @@ fn run(seed: u64, transactions: &mut u64) -> Option<String> {
             });
             let lists: Vec<(Duration, Vec<_>)> = lists.collect();
             return Some(format!(
-                "SIM_SEED={seed}: {:02X?} to {:?}: {why}\n  {:?}\n  {lists:?}\n  {:?}",
+                "SIM_SEED={seed}: {:02X?} to {:?} on {device}: {why}\n  {:?}\n  {lists:?}\n  {:?}",
                 poll.request,
                 site.device(poll),
                 site.keys,

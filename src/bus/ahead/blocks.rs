@@ -1,0 +1,79 @@
+//! Cuts the ranges that clients read into blocks.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::bus::span::Span;
+use crate::config::Profile;
+
+/// A range is forgotten when nobody has asked for it for this long. A limit doubles as often.
+const MEMORY: Duration = Duration::from_secs(600);
+
+/// What is known of a range that a client has read with success.
+pub struct Known {
+    pub profile: Arc<Profile>,
+    pub asked: Instant,
+    /// When its values were last taken, unless a write has emptied the memory since.
+    pub fetched: Option<Instant>,
+    /// The line time that this took.
+    pub cost: Duration,
+    /// The largest block that it may be in, since a larger one failed at that time.
+    pub limit: Option<(u32, Instant)>,
+    /// The last block that it was in was answered.
+    pub is_proven: bool,
+}
+
+impl Known {
+    pub fn is_forgotten(&self, now: Instant) -> bool {
+        self.asked + MEMORY <= now
+    }
+
+    pub fn limit(&self, now: Instant) -> u32 {
+        self.limit.map_or(u32::MAX, |(size, since)| {
+            let doublings = now.saturating_duration_since(since).as_secs() / MEMORY.as_secs();
+            size.max(1) << doublings.min(12)
+        })
+    }
+}
+
+pub struct Block<'a> {
+    pub address: u8,
+    pub span: Span,
+    pub profile: &'a Arc<Profile>,
+    /// When the oldest of its values were taken.
+    pub fetched: Option<Instant>,
+    pub cost: Duration,
+    pub ranges: usize,
+    most: u32,
+}
+
+/// Joins touching `ranges`, which come in order. So each lies in one block, and a block begins and
+/// ends where some client's read does. `has_wire` says that a reply's size costs time.
+pub fn cut<'a>(
+    ranges: impl Iterator<Item = (&'a (u8, Span), &'a Known)>,
+    has_wire: bool,
+    now: Instant,
+) -> Vec<Block<'a>> {
+    let mut blocks: Vec<Block<'a>> = Vec::new();
+    for (&(address, span), known) in ranges.filter(|(_, known)| !known.is_forgotten(now)) {
+        let Known { ref profile, fetched, cost, .. } = *known;
+        // A block that is stale by the time that it has arrived would be fetched for each read.
+        let in_time = profile.cache.filter(|_| has_wire).map_or(u32::MAX, |age| {
+            ((age / 2).div_duration_f32(profile.speed.wire_time(2)) as u32)
+                .saturating_mul(span.per_register())
+        });
+        let most = span.most(profile).min(known.limit(now)).min(in_time);
+        if let Some(last) =
+            blocks.last_mut().filter(|last| last.address == address && last.profile == profile)
+            && let Some(both) =
+                last.span.join(span).filter(|both| both.size() <= most.min(last.most))
+        {
+            (last.span, last.most) = (both, most.min(last.most));
+            (last.fetched, last.cost) = (last.fetched.min(fetched), last.cost.max(cost));
+            last.ranges += 1;
+        } else {
+            blocks.push(Block { address, span, profile, fetched, cost, ranges: 1, most });
+        }
+    }
+    blocks
+}

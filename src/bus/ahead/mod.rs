@@ -1,0 +1,222 @@
+//! Reading ahead: what clients read, the [`blocks`] around that, and when to refresh them.
+//!
+//! A block that fails may be too large, or its slave may be dead. The next plain read of that slave
+//! tells which. If it is answered, blocks get half the size. If not, nothing is read ahead there
+//! until a client has had an answer. The values themselves are in the cache.
+
+mod blocks;
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Job;
+use super::recent::Recent;
+use super::span::Span;
+use crate::config::{Profile, ReadAhead};
+use blocks::{Block, Known};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Trouble {
+    /// One damaged reply says nothing, but the next block must not be damaged too.
+    Garbled,
+    BlockFailed(Span),
+    Silent,
+}
+
+/// How a read went.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fetch {
+    Values { asked: Instant, cost: Duration },
+    Exception,
+    Garbled,
+    Missed,
+}
+
+pub struct Refresh {
+    pub due: Instant,
+    pub address: u8,
+    pub span: Span,
+    pub profile: Arc<Profile>,
+    /// It stands for several ranges.
+    pub is_block: bool,
+}
+
+#[derive(Default)]
+pub struct Ahead {
+    ranges: Recent<(u8, Span), Known>,
+    troubles: BTreeMap<u8, Trouble>,
+    /// No refresh is due before then. `None`: not before something has changed.
+    pub look_at: Option<Instant>,
+}
+
+fn all_of(address: u8) -> RangeInclusive<(u8, Span)> {
+    (address, Span::FIRST)..=(address, Span::LAST)
+}
+
+impl Ahead {
+    /// Notes that a client wants `read`. Returns whether one has read that range with success.
+    pub fn asked<T>(&mut self, read: &Job<T>, now: Instant) -> bool {
+        let Some(key) = self.key(read, now) else { return false };
+        self.ranges.touch(key, || known(&read.profile, now)).asked = now;
+        true
+    }
+
+    fn key<T>(&self, read: &Job<T>, now: Instant) -> Option<(u8, Span)> {
+        let key = (
+            read.address,
+            Span::of(&read.request).filter(|_| read.profile.read_ahead != ReadAhead::Off)?,
+        );
+        self.ranges
+            .get(&key)
+            .filter(|known| known.profile == read.profile && !known.is_forgotten(now))
+            .map(|_| key)
+    }
+
+    /// A client's `read` was answered with values.
+    pub fn learn<T>(&mut self, read: &Job<T>, now: Instant) {
+        if let Some(span) =
+            Span::of(&read.request).filter(|_| read.profile.read_ahead != ReadAhead::Off)
+            && !self.asked(read, now)
+        {
+            self.ranges.remove(&(read.address, span));
+            self.ranges.touch((read.address, span), || known(&read.profile, now));
+        }
+    }
+
+    /// The block to ask for in place of `read`.
+    pub fn widen<T>(&self, read: &Job<T>, has_wire: bool, now: Instant) -> Option<Span> {
+        let (address, span) =
+            self.key(read, now).filter(|(address, _)| self.takes_blocks(*address))?;
+        let blocks = blocks::cut(self.ranges.range(all_of(address)), has_wire, now);
+        // Of the blocks that cover it, the one that it was put into is the last to begin.
+        let own = blocks
+            .iter()
+            .rfind(|block| block.span.covers(span) && *block.profile == read.profile)?;
+        Some(own.span).filter(|block| *block != span)
+    }
+
+    fn takes_blocks(&self, address: u8) -> bool {
+        self.troubles.get(&address).is_none_or(|trouble| *trouble == Trouble::Garbled)
+    }
+
+    /// A read of `span` has ended. It `is_block` if it stood for several ranges.
+    pub fn fetched(
+        &mut self,
+        address: u8,
+        span: Span,
+        profile: &Arc<Profile>,
+        is_block: bool,
+        fetch: Fetch,
+        now: Instant,
+    ) {
+        let before = self.troubles.remove(&address);
+        let after = match fetch {
+            Fetch::Values { asked, cost } => {
+                if let Some(Trouble::BlockFailed(block)) = before {
+                    self.shrink(address, block, now);
+                }
+                let ranges = self.ranges.range_mut(all_of(address));
+                for (_, known) in ranges
+                    .filter(|((_, part), known)| span.covers(*part) && known.profile == *profile)
+                {
+                    (known.fetched, known.cost) = (Some(asked), cost);
+                    known.is_proven |= is_block;
+                }
+                before.filter(|before| *before == Trouble::Garbled && !is_block)
+            }
+            Fetch::Garbled if before.is_none() => Some(Trouble::Garbled),
+            _ if is_block => Some(Trouble::BlockFailed(span)),
+            _ => {
+                self.ranges.remove(&(address, span));
+                if fetch == Fetch::Exception { before } else { Some(Trouble::Silent) }
+            }
+        };
+        self.troubles.extend(after.map(|trouble| (address, trouble)));
+        self.look_at = Some(now);
+    }
+
+    /// What the slave has not yet answered as a block is no likelier to work than `block` was.
+    fn shrink(&mut self, address: u8, block: Span, now: Instant) {
+        for ((_, span), known) in self.ranges.range_mut(all_of(address)) {
+            if block.covers(*span) || span.function == block.function && !known.is_proven {
+                known.limit = Some((known.limit(now).min(block.size() / 2), now));
+                known.is_proven = false;
+            }
+        }
+    }
+
+    /// The block that will be stale first. `ready_at` says when a read may go at the earliest.
+    pub fn next_refresh(
+        &self,
+        has_wire: bool,
+        ready_at: impl Fn(u8, Span, &Profile) -> Instant,
+        now: Instant,
+    ) -> Option<Refresh> {
+        let polled = || {
+            self.ranges.range(..).filter(|((address, _), known)| {
+                known.profile.read_ahead == ReadAhead::Poll
+                    && self.troubles.get(address) != Some(&Trouble::Silent)
+            })
+        };
+        let mut blocks = blocks::cut(
+            polled().filter(|((address, _), _)| self.takes_blocks(*address)),
+            has_wire,
+            now,
+        );
+        for range in polled().filter(|((address, _), _)| !self.takes_blocks(*address)) {
+            blocks.extend(blocks::cut([range].into_iter(), has_wire, now));
+        }
+        // Another block's refresh may have just begun.
+        let in_the_way = blocks
+            .iter()
+            .map(|block| block.cost)
+            .max()
+            .filter(|_| blocks.len() > 1)
+            .unwrap_or_default();
+        let due = |block: &Block<'_>| {
+            let age = block.profile.cache.filter(|age| *age > block.cost)?;
+            let lead = block.cost + in_the_way + age / 10;
+            let due = block.fetched.map(|fetched| fetched + age.saturating_sub(lead));
+            Some((due.unwrap_or(now).max(ready_at(block.address, block.span, block.profile)), due))
+        };
+        let ((due, _), block) = blocks
+            .iter()
+            .filter_map(|block| Some((due(block)?, block)))
+            .min_by_key(|(due, _)| *due)?;
+        Some(Refresh {
+            due,
+            address: block.address,
+            span: block.span,
+            profile: block.profile.clone(),
+            is_block: block.ranges > 1,
+        })
+    }
+
+    /// The values of one address, or of all, are gone.
+    pub fn emptied(&mut self, address: Option<u8>, now: Instant) {
+        let ranges =
+            self.ranges.range_mut(address.map_or((0, Span::FIRST)..=(u8::MAX, Span::LAST), all_of));
+        for (_, known) in ranges {
+            (known.fetched, self.look_at) = (None, Some(now));
+        }
+    }
+
+    /// Forgets all about the slaves that have new settings.
+    pub fn forget(&mut self, changed: impl Fn(u8) -> bool) {
+        self.ranges.retain(|(address, _)| !changed(*address));
+        self.troubles.retain(|address, _| !changed(*address));
+    }
+}
+
+fn known(profile: &Arc<Profile>, now: Instant) -> Known {
+    Known {
+        profile: profile.clone(),
+        asked: now,
+        fetched: None,
+        cost: Duration::ZERO,
+        limit: None,
+        is_proven: false,
+    }
+}

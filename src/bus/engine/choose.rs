@@ -1,0 +1,159 @@
+//! What goes on the line next: the request whose turn it is, or else a refresh.
+
+use std::time::Instant;
+
+use super::admit::{Decision, failure};
+use super::{Action, Engine, Flight, Waiting};
+use crate::bus::Job;
+use crate::bus::ahead::Refresh;
+use crate::bus::batch::{Batch, Form};
+use crate::bus::health::AT_ONCE;
+use crate::bus::line::fault;
+use crate::bus::queues::Entry;
+use crate::bus::scheduler::Turn;
+use crate::bus::span::Span;
+use crate::config::Profile;
+use crate::exchange::{BusEvent, Fault, Outcome};
+use crate::protocol::{Framing, request};
+
+impl<T> Engine<T> {
+    /// Nothing is decided until the gap has ended: the best request may arrive during it.
+    pub(super) fn choose(&mut self, now: Instant) -> Action {
+        while let Some(turn) = self.scheduler.next(now) {
+            let decision = match self.decide(turn.client, now) {
+                Some(Decision::Queue { .. }) => match self.await_silence(turn, now) {
+                    Ok(action) => return action,
+                    Err(jammed) => jammed,
+                },
+                other => other,
+            };
+            if decision.is_none_or(|decision| self.carry_out(turn.client, decision, now)) {
+                self.scheduler.leave(turn.client);
+                self.admit(turn.client, now);
+            }
+        }
+        if !matches!(self.waiting, Waiting::ForRequests(_)) {
+            self.waiting =
+                if self.queues.length() == 0 { Waiting::ForRequests(now) } else { Waiting::No };
+        }
+        self.refresh(now)
+    }
+
+    /// Starts the turn if the line is free. It fails if the line has not fallen silent for a timeout.
+    fn await_silence(&mut self, turn: Turn, now: Instant) -> Result<Action, Option<Decision>> {
+        let Job { address, ref profile, ref request, received, .. } =
+            self.queues.head(turn.client).ok_or(None)?.job;
+        let (since, long_gap) = match self.waiting {
+            Waiting::ForSilence { since, long_gap } => (since, long_gap),
+            Waiting::No | Waiting::ForRequests(_) => (now, None),
+        };
+        let free_at = self.line.free_at(profile);
+        if free_at <= now {
+            let action = self.start(turn, now).ok_or(None)?;
+            long_gap.into_iter().for_each(|passed| self.promote(passed, now));
+            return Ok(action);
+        }
+        let long_gap = long_gap.or(profile.gap.map(|_| turn.client));
+        self.waiting = Waiting::ForSilence { since, long_gap };
+        if !self.line.heard_since(
+            since.max(received).max(self.line.turnaround_until())
+                + profile.timeout
+                + self.line.gap(profile),
+        ) {
+            return Ok(self.wait(Some(free_at)));
+        }
+        self.events.push(fault(Some(address), Fault::Jammed));
+        Err(Some(Decision::Answer(failure(Outcome::Damaged, request))))
+    }
+
+    fn start(&mut self, turn: Turn, now: Instant) -> Option<Action> {
+        if !self.line.clear(&mut self.events) {
+            return Some(self.reopen(now));
+        }
+        let head @ Entry { job, .. } = self.queues.head(turn.client)?;
+        let address = job.address;
+        self.events.extend(head.failure.as_ref().map(|_| BusEvent::Retry { address }));
+        let is_rationed = head.is_rationed || self.health.start(job, now);
+        let may_widen = !is_rationed
+            && !head.alone
+            && head.repeats.is_none()
+            && !self.config().is_broadcast(address);
+        let block = self.ahead.widen(job, self.has_wire(), now).filter(|_| may_widen);
+        let barred = self.unmergeable.get(&(address, request::function(&job.request)));
+        let may_merge = may_widen && block.is_none() && barred.is_none_or(|until| *until <= now);
+        if !head.is_read {
+            self.empty_memory(
+                Some(address).filter(|&address| !self.config().is_broadcast(address)),
+                now,
+            );
+        }
+
+        self.scheduler.start(turn);
+        let mut batch = Batch::take(&mut self.queues, turn.client, may_merge, now)?;
+        if let Some(block) = block {
+            (batch.request, batch.form) = (block.request(), Form::Block);
+        }
+        for member in &mut batch.members {
+            member.queue_wait.get_or_insert(now.saturating_duration_since(member.job.received));
+            (member.is_rationed, member.goes_first) = (is_rationed, false);
+            self.scheduler.leave(member.job.client);
+            self.queues.of(member.job.client).into_iter().for_each(|queue| queue.sending = true);
+        }
+        self.waiting = Waiting::No;
+        Some(self.transmit(batch, Some(turn), is_rationed, now))
+    }
+
+    fn transmit(
+        &mut self,
+        batch: Batch<T>,
+        turn: Option<Turn>,
+        is_rationed: bool,
+        now: Instant,
+    ) -> Action {
+        let will_retry =
+            batch.form != Form::Plain || batch.members.first().is_none_or(Entry::may_retry);
+        let (request, profile, speed) =
+            (batch.request.clone(), batch.profile.clone(), batch.profile.speed);
+        let frame = self.line.begin(batch.address, request, profile, will_retry, now);
+        let others_wait_since =
+            turn.filter(|turn| self.queues.others_wait(turn.client)).map(|_| now);
+        self.flight = Some(Flight { batch, turn, started: now, is_rationed, others_wait_since });
+        Action::Transmit(frame, speed)
+    }
+
+    /// No client's request can go, so the line is free for `read_ahead = "poll"`.
+    fn refresh(&mut self, now: Instant) -> Action {
+        if self.ahead.look_at.is_none_or(|at| at > now) {
+            return self.wait(self.ahead.look_at);
+        }
+        let ready_at = |address, span: Span, profile: &Profile| {
+            let blocked = self.line.blocked_until(address, &span.request(), profile);
+            // A refresh would begin a new `rest` under a client that waits for the end of this one.
+            let is_wanted =
+                self.queues.length() > 0 && !self.queues.asking_anything(address).is_empty();
+            blocked.unwrap_or(now).max(now).max(self.line.free_at(profile))
+                + AT_ONCE * is_wanted.into()
+        };
+        let next = self.ahead.next_refresh(self.has_wire(), ready_at, now);
+        self.ahead.look_at = next.as_ref().map(|next| next.due);
+        let Some(Refresh { address, span, profile, is_block, .. }) =
+            next.filter(|next| next.due <= now)
+        else {
+            return self.wait(self.ahead.look_at);
+        };
+        if !self.line.clear(&mut self.events) {
+            return self.reopen(now);
+        }
+        let form = if is_block { Form::Block } else { Form::Plain };
+        self.transmit(
+            Batch { address, profile, request: span.request(), form, members: Vec::new() },
+            None,
+            false,
+            now,
+        )
+    }
+
+    fn has_wire(&self) -> bool {
+        self.config().framing != Framing::Mbap
+    }
+}

@@ -1,0 +1,164 @@
+//! Reading ahead.
+
+use std::time::Duration;
+
+use super::ms;
+use super::script::{Bursts, Poller, Script, healthy, poller};
+use super::sharing::MINUTE;
+use super::slaves::{flipped, good, read, write};
+use super::world::TCP;
+use crate::exchange::{BusEvent, Outcome, Source};
+use crate::protocol::{request, rtu, word};
+
+const BLOCKS: &str = "cache = \"1s\"\nread_ahead = \"blocks\"";
+const POLL: &str = "cache = \"1s\"\nread_ahead = \"poll\"";
+
+/// Reads pairs of registers, and then waits until they are stale. Returns what reached the line.
+fn sweep(script: &mut Script, offsets: impl IntoIterator<Item = u16>) -> Vec<Vec<u8>> {
+    offsets.into_iter().for_each(|offset| _ = script.expect(1, &read(offset, 2)));
+    script.pass(ms(1100));
+    script.asked()
+}
+
+fn pairs(count: u16) -> impl Iterator<Item = u16> + Clone {
+    (0..count).map(|index| 2 * index)
+}
+
+#[test]
+fn a_sweep_becomes_blocks_that_end_where_reads_do() {
+    for device in ["/dev/null", TCP] {
+        let mut script = Script::on(device, &format!("{BLOCKS}\nmax_block = 25"), healthy);
+        let offsets = pairs(20).chain([42, 43]);
+        assert_eq!(sweep(&mut script, offsets.clone()).len(), 22);
+        assert_eq!(sweep(&mut script, offsets), [read(0, 24), read(24, 16), read(42, 3)]);
+        // Half of a value is nothing that the slave is known to answer.
+        script.expect(1, &read(0, 2));
+        assert_eq!(script.ask(1, &read(1, 1)).answer.source, Source::Line);
+    }
+}
+
+#[test]
+fn bits_are_cut_from_a_block_at_any_offset() {
+    let mut script = Script::new(BLOCKS, healthy);
+    for transactions in [20, 1] {
+        (0..20).for_each(|index| _ = script.expect(1, &request::simple(2, 3 + 5 * index, 5)));
+        assert_eq!(sweep(&mut script, []).len(), transactions);
+    }
+}
+
+#[test]
+fn a_block_is_never_so_long_that_it_arrives_stale() {
+    let mut script = Script::new("cache = \"100ms\"\nread_ahead = \"blocks\"", healthy);
+    sweep(&mut script, pairs(60));
+    assert_eq!(sweep(&mut script, pairs(60)).len(), 6);
+}
+
+#[test]
+fn a_slave_that_cannot_do_a_block_gets_smaller_ones_and_larger_ones_later() {
+    let refusals: [fn(&[u8]) -> Bursts; 3] = [
+        |_| vec![(0, rtu::encode(1, &[0x83, 2]))],
+        |_| Vec::new(),
+        |pdu| vec![(0, flipped(good(1, pdu), 9))],
+    ];
+    for (refusal, keys) in
+        refusals.into_iter().flat_map(|refusal| [(refusal, BLOCKS), (refusal, POLL)])
+    {
+        let slaves = move |a, pdu: &[u8]| {
+            if word(pdu, 3) > Some(9) { refusal(pdu) } else { healthy(a, pdu) }
+        };
+        let mut script = Script::new(&format!("{keys}\noffline_after = 1"), slaves);
+        let counts = |script: &mut Script| {
+            sweep(script, pairs(16)).iter().map(|pdu| word(pdu, 3).unwrap()).max()
+        };
+        (0..5).for_each(|_| _ = counts(&mut script));
+        assert!(matches!(counts(&mut script), Some(4..=8)));
+        assert!(!script.world.engine.events.contains(&BusEvent::Slave { address: 1, up: false }));
+        script.slaves = Box::new(healthy);
+        for _ in 0..7 {
+            script.pass(5 * MINUTE);
+            counts(&mut script);
+        }
+        assert_eq!(counts(&mut script), Some(32));
+    }
+}
+
+#[test]
+fn a_night_without_power_does_not_shrink_blocks() {
+    let mut script = Script::new(BLOCKS, healthy);
+    sweep(&mut script, pairs(8));
+    script.slaves = Box::new(|_, _| Vec::new());
+    pairs(8)
+        .for_each(|offset| assert_ne!(script.ask(1, &read(offset, 2)).answer.outcome, Outcome::Ok));
+    script.slaves = Box::new(healthy);
+    script.pass(MINUTE);
+    sweep(&mut script, pairs(8).skip(3).chain(pairs(3)));
+    assert_eq!(sweep(&mut script, pairs(8)), [read(0, 16)]);
+}
+
+#[test]
+fn polled_blocks_are_always_fresh_and_refreshed_no_more_than_that_needs() {
+    let mut script = Script::new(POLL, |a, pdu| vec![(20, good(a, pdu))]);
+    (1..=4).for_each(|unit| _ = script.expect(unit, &read(0, 8)));
+    script.asked();
+    for step in 0..600 {
+        script.pass(ms(100));
+        assert_eq!(script.expect(1 + (step % 4) as u8, &read(0, 8)), Duration::ZERO);
+    }
+    let refreshes = script.asked().len();
+    assert!((4 * 60..4 * 80).contains(&refreshes), "{refreshes}");
+    let background =
+        script.world.engine.events.iter().filter(|event| matches!(event, BusEvent::Background(_)));
+    assert!(background.count().abs_diff(refreshes) <= 1);
+}
+
+#[test]
+fn polling_stops_for_a_forgotten_range_a_dead_slave_and_new_settings() {
+    type Stop = fn(&mut Script);
+    let stops: [(Stop, u32, usize); 3] = [
+        (|_| {}, 10, 750),
+        (|script| script.slaves = Box::new(|_, _| Vec::new()), 1, 2),
+        (|script| script.reload("/dev/null", "cache = \"1s\""), 0, 0),
+    ];
+    for (stop, minutes, most) in stops {
+        let mut script = Script::new(POLL, healthy);
+        sweep(&mut script, pairs(4));
+        script.pass(ms(100));
+        stop(&mut script);
+        script.asked();
+        script.pass(MINUTE * minutes);
+        assert!(script.asked().len() <= most);
+        script.pass(MINUTE);
+        assert!(script.sent.is_empty());
+    }
+}
+
+#[test]
+fn a_write_empties_the_memory_and_it_is_filled_again() {
+    for unit in [1, 0] {
+        let mut script = Script::new(POLL, healthy);
+        sweep(&mut script, pairs(4));
+        script.ask(unit, &write(50, 1));
+        assert_eq!(script.ask(1, &read(2, 2)).answer.source, Source::Line);
+        script.ask(unit, &write(50, 1));
+        script.pass(ms(200));
+        assert_eq!(script.ask(1, &read(2, 2)).answer.source, Source::Cache);
+    }
+}
+
+#[test]
+fn on_a_line_that_cannot_keep_up_a_client_waits_for_one_refresh_and_rests_hold() {
+    let keys = format!("{POLL}\n[slave.inverter]\nunit = 1\nrest = \"300ms\"");
+    let mut script = Script::new(&keys, healthy);
+    (1..=20).for_each(|unit| _ = script.expect(unit, &read(0, 50)));
+    let one = ms(130);
+    let mut pollers = [Poller { rest: ms(70), ..poller(1, 30, 1, |n| write(0, n as u16)) }];
+    script.poll(&mut pollers, MINUTE);
+    assert!(pollers[0].longest_wait < one + ms(35), "{:?}", pollers[0].longest_wait);
+    (1..=20).for_each(|unit| _ = script.expect(unit, &read(0, 50)));
+    let own: Vec<_> = script.sent.iter().filter(|sent| sent.address == 1).collect();
+    assert!(own.len() > 10 && own.windows(2).all(|pair| pair[1].at >= pair[0].end + ms(300)));
+
+    script.asked();
+    (0..50).for_each(|value| _ = script.expect(30, &write(0, value)));
+    assert_eq!(script.asked().len(), 50, "a client that asks on at once has the line to itself");
+}

@@ -1,0 +1,104 @@
+//! Slaves that take longer than `timeout` and `late_window` together.
+
+use std::time::Duration;
+
+use super::ms;
+use super::script::{Script, healthy};
+use super::slaves::{answer, good, read, write};
+use crate::exchange::{BusEvent, Outcome};
+use crate::protocol::hex;
+
+/// A slave that takes so long, and either queues requests or misses them while it is busy.
+fn slow(keys: &str, delay: u64, queues: bool) -> Script {
+    let mut script = Script::new(keys, healthy);
+    let (clock, mut busy_until) = (script.clock.clone(), script.world.now);
+    script.slaves = Box::new(move |a, pdu| {
+        if clock.get() < busy_until && !queues {
+            return Vec::new();
+        }
+        busy_until = clock.get() + ms(delay);
+        vec![(delay, good(a, pdu))]
+    });
+    script
+}
+
+fn last_delay(script: &Script) -> Option<Duration> {
+    script.world.engine.events.iter().rev().find_map(|event| match event {
+        BusEvent::Late { by, timeout, .. } => Some(*by + *timeout),
+        _ => None,
+    })
+}
+
+#[test]
+fn up_to_ten_timeouts_no_request_gets_anothers_data_and_the_delay_is_named() {
+    let keys =
+        ["", "offline_after = 0", "offline_after = 0\nrest = \"1s\"", "retry_silence = true"];
+    for (delay, keys) in (867..=7500).step_by(67).flat_map(|delay| keys.map(|keys| (delay, keys))) {
+        for (queues, pause, function) in
+            [(true, 0, 3), (false, 0, 3), (true, 300, 3), (false, 1000, 3), (true, 0, 0x41)]
+        {
+            let mut script = slow(keys, delay, queues);
+            let case = format!(
+                "{delay} ms, {keys:?}, queues: {queues}, pause {pause}, function {function}"
+            );
+            for offset in 0..24 {
+                let request = [&[function][..], &read(offset, 1)[1..]].concat();
+                let done = script.ask(1, &request).answer;
+                assert!(
+                    done.outcome != Outcome::Ok || done.reply.unwrap() == answer(1, &request),
+                    "{case}"
+                );
+                script.pass(ms(if done.outcome == Outcome::Offline { 1500 } else { pause }));
+            }
+            let named = last_delay(&script).unwrap_or_default();
+            assert!(named.abs_diff(ms(delay)) < ms(20), "{named:?} for {case}");
+        }
+    }
+}
+
+#[test]
+fn an_old_confirmation_does_not_confirm_another_value() {
+    let mut script = slow("", 1700, true);
+    (0..10)
+        .for_each(|value| assert_ne!(script.ask(1, &write(0, value)).answer.outcome, Outcome::Ok));
+}
+
+#[test]
+fn after_a_missed_read_one_is_repeated_once_unless_retries_is_zero() {
+    for (keys, times) in [("", 2), ("retries = 0", 1)] {
+        let mut script =
+            Script::new(
+                keys,
+                |a, pdu| if pdu == read(9, 1) { Vec::new() } else { healthy(a, pdu) },
+            );
+        script.ask(1, &read(9, 1));
+        script.asked();
+        script.expect(1, &read(0, 2));
+        (0..2).for_each(|offset| _ = script.expect(1, &read(offset, 1)));
+        assert_eq!(
+            script.asked(),
+            [vec![read(0, 2)], vec![read(0, 1); times], vec![read(1, 1)]].concat()
+        );
+    }
+}
+
+#[test]
+fn a_slave_that_is_quick_again_is_not_held_to_its_old_delay() {
+    let mut script = slow("offline_after = 0", 5000, true);
+    (0..8).for_each(|offset| _ = script.ask(1, &read(offset, 1)));
+    script.slaves = Box::new(|a, pdu| if pdu == read(9, 1) { Vec::new() } else { healthy(a, pdu) });
+    for longest in [7000, 900, 900] {
+        script.ask(1, &read(9, 1));
+        assert!(script.expect(1, &read(0, 1)) < ms(longest));
+    }
+}
+
+#[test]
+fn an_ignored_vendor_request_does_not_lock_out_the_next() {
+    let mut script =
+        Script::new("", |a, pdu| if pdu == hex("41 09") { Vec::new() } else { healthy(a, pdu) });
+    for round in 0..5 {
+        script.ask(1, &hex("41 09"));
+        assert!(script.ask(1, &hex("41 01")).answer.outcome == Outcome::Ok || round == 0);
+    }
+}
