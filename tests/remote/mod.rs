@@ -68,10 +68,12 @@ struct Record {
     open: Option<TcpStream>,
 }
 
+type Script = dyn Fn(&Asked) -> Vec<Step> + Send + Sync;
+
 struct Shared {
     socket: Socket,
     habits: Habits,
-    script: Box<dyn Fn(&Asked) -> Vec<Step> + Send + Sync>,
+    script: Box<Script>,
     record: Mutex<Record>,
 }
 
