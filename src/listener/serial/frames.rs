@@ -139,10 +139,10 @@ impl Framer {
 /// The frame from `start` to the end of `bytes`, or to a stray byte at their end.
 fn last_frame(bytes: &[u8], start: usize) -> Option<&[u8]> {
     let (before, rest) = bytes.split_at(start);
-    let standard = [request_size(rest), reply_size(rest)].into_iter();
-    if let Some(size) = standard.filter_map(|size| intact(rest, size)).find(|n| n + 1 >= rest.len())
-    {
-        return Some(&rest[..size]);
+    let sizes = [request_size(rest), reply_size(rest)].map(|size| intact(rest, size));
+    if sizes.iter().any(Option::is_some) {
+        // If more follows, these are several frames, even if the last CRC happens to fit them all.
+        return sizes.into_iter().flatten().find(|size| size + 1 >= rest.len()).map(|n| &rest[..n]);
     }
     // Without a length to confirm it, a CRC alone would match too often within a damaged frame.
     // A line driver that switches on or off makes a byte whose bits are nearly all alike.

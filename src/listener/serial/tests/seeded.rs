@@ -54,7 +54,8 @@ fn foreign_transaction(line: &mut Line, random: &mut Rng) {
 #[test]
 fn on_a_busy_line_each_request_to_us_is_answered_once_and_nothing_else_is() {
     let mut answered = 0;
-    for seed in 0..300 {
+    // In the last, one CRC happens to fit a run of several frames.
+    for seed in (0..300).chain([2216]) {
         let random = &mut Rng::with_seed(seed);
         let (name, receiver) = random.choice(Receiver::REAL).unwrap();
         let baud = random.choice([1200, 9600, 19_200, 115_200]).unwrap();
