@@ -5,12 +5,14 @@ mod client;
 mod frames;
 #[path = "../../src/sim/line.rs"]
 pub mod line;
+mod master;
 mod site;
 
 use std::time::{Duration, Instant};
 
 pub use client::{Client, http_get};
 pub use frames::*;
+pub use master::Master;
 pub use site::{Gateway, Site, rtugate};
 
 /// Long enough for anything, on a busy machine too.

@@ -1,0 +1,46 @@
+//! A master on a serial port, which is the site's `plc`.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::pty::{self, OpenptFlags};
+
+use super::{PATIENCE, Site, answer, rtu};
+
+/// Dropping it unplugs the port.
+pub struct Master(File);
+
+impl Master {
+    pub fn plug(site: &Site) -> Self {
+        let fd =
+            pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
+        pty::grantpt(&fd).and_then(|()| pty::unlockpt(&fd)).unwrap();
+        site.link("plc", pty::ptsname(&fd, []).unwrap().to_str().unwrap().as_ref());
+        Self(fd.into())
+    }
+
+    pub fn say(&mut self, address: u8, pdu: &[u8]) {
+        self.0.write_all(&rtu(address, pdu)).unwrap();
+    }
+
+    pub fn hears_within(&self, time: Duration) -> bool {
+        let mut fds = [PollFd::new(&self.0, PollFlags::IN)];
+        poll(&mut fds, Some(&Timespec::try_from(time).unwrap())).unwrap() > 0
+    }
+
+    #[track_caller]
+    pub fn hear(&mut self, address: u8, pdu: &[u8]) {
+        assert!(self.hears_within(PATIENCE), "there was no reply");
+        let mut heard = vec![0; pdu.len() + 3];
+        self.0.read_exact(&mut heard).unwrap();
+        assert_eq!(heard, rtu(address, pdu));
+    }
+
+    #[track_caller]
+    pub fn expect(&mut self, address: u8, pdu: &[u8]) {
+        self.say(address, pdu);
+        self.hear(address, &answer(address, pdu));
+    }
+}
