@@ -1,6 +1,61 @@
 //! What the log and the status page tell the operator about each kind of trouble.
 
-use super::{Departure, Fault, Quirk, Refusal, Rejection};
+use super::{Departure, Fault, Outage, Quirk, Refusal, Rejection};
+use crate::config::{Link, Scheme};
+
+/// What a bus is, which decides what there is to check.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Medium {
+    #[default]
+    Serial,
+    /// A serial line behind a converter, whose port is set there and not here.
+    RtuOverTcp,
+    /// A device with no line that we know of.
+    Tcp,
+}
+
+impl Medium {
+    pub fn of(link: &Link) -> Self {
+        match link {
+            Link::Serial(_) => Self::Serial,
+            Link::Network(network) if network.endpoint.scheme == Scheme::Tcp => Self::Tcp,
+            Link::Network(_) => Self::RtuOverTcp,
+        }
+    }
+}
+
+impl Outage {
+    /// The word for metrics, and the kind of its hint.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Port | Self::Held => "port_down",
+            Self::Unresolved => "unresolved",
+            Self::Unreachable => "unreachable",
+            Self::Refused => "connection_refused",
+            Self::HangsUp => "hangs_up",
+            Self::OwnListener => "own_listener",
+        }
+    }
+}
+
+impl Quirk {
+    /// The key that cures it.
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::ReplyAddress(_) => "reply_address",
+            Self::ReplyCrc => "reply_crc",
+            Self::Strict => "strict",
+            Self::TransactionIds => "transaction_ids",
+            Self::Framing => "device",
+        }
+    }
+
+    /// The kind of line error that it counts as.
+    pub fn fault(self) -> Fault {
+        if self == Self::ReplyCrc { Fault::Crc } else { Fault::Mismatch }
+    }
+}
 
 pub fn refusal_advice(refusal: Refusal) -> &'static str {
     match refusal {
@@ -82,15 +137,32 @@ pub fn rejection_advice(rejection: Rejection) -> &'static str {
 }
 
 /// Silence has none, since a scan meets much of it. The log says when a slave goes offline.
-pub fn fault_advice(fault: Fault) -> Option<&'static str> {
+pub fn fault_advice(fault: Fault, medium: Medium) -> Option<&'static str> {
+    let (is_tcp, is_converter) = (medium == Medium::Tcp, medium == Medium::RtuOverTcp);
     Some(match fault {
         Fault::Timeout | Fault::Late => return None,
+        Fault::Truncated | Fault::Crc if is_tcp => {
+            "a reply stopped short of its own length: check the network, or raise `timeout`"
+        }
+        Fault::Mismatch if is_tcp => {
+            "a reply fitted no request: the device may answer twice, or pass on another client's replies"
+        }
+        Fault::Noise if is_tcp => {
+            "the device sent bytes that are not Modbus TCP: check the port, turn a converter's heartbeat off, or try `rtu-over-tcp://`"
+        }
+        Fault::Jammed if is_tcp => "the device keeps sending unasked: check the port in `device`",
+        Fault::Truncated if is_converter => {
+            "a reply was cut off: check the network and the cable behind the converter, or raise `timeout`"
+        }
+        Fault::Noise if is_converter => {
+            "the converter sent stray bytes: turn its heartbeat off, and check its speed and the bias of its line"
+        }
         Fault::Crc => "a reply had a wrong checksum: check the cable, termination and bias",
         Fault::Truncated => {
             "a reply was cut off: check the cable and direction control, or raise `byte_timeout`"
         }
         Fault::Mismatch => {
-            "a frame did not fit the request: look for a second master, or a device that needs `strict = false`"
+            "a frame did not fit the request: look for a second master, or two slaves with one address"
         }
         Fault::Noise => "there is noise on the line: check bias and termination",
         Fault::Echo => {
@@ -126,5 +198,27 @@ pub fn quirk_advice(quirk: Quirk) -> String {
             "the device uses the other framing: swap `tcp://` and `rtu-over-tcp://` in `device`"
                 .into()
         }
+    }
+}
+
+pub fn offline_advice(medium: Medium) -> &'static str {
+    match medium {
+        Medium::Serial => {
+            "the slave is offline: check its power, wiring, address and speed. One that sleeps needs `retry_silence`, and one that needs a pause `gap` or `rest`"
+        }
+        Medium::RtuOverTcp => {
+            "the slave is offline: check its power, wiring and address, and the converter's speed. If no slave answers, try `tcp://` or a `connect_delay`"
+        }
+        Medium::Tcp => {
+            "the unit does not answer: check the unit id. If none answers, try `rtu-over-tcp://` or a `connect_delay`"
+        }
+    }
+}
+
+pub fn reopen_advice(medium: Medium) -> &'static str {
+    if medium == Medium::Serial {
+        "nothing at all is received, so the port was opened again: if this lasts, check the wiring and the adapter"
+    } else {
+        "no reply comes on the connection, so it was replaced: if this lasts, check the unit id, the scheme in `device`, and `connect_delay`"
     }
 }

@@ -1,6 +1,6 @@
 //! What the log says about each event: changes of state and faults, not a line per request.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
@@ -11,7 +11,8 @@ use super::log::AUDIT;
 use super::throttle::Throttle;
 use crate::config::show_duration;
 use crate::exchange::advice::{
-    departure_advice, fault_advice, quirk_advice, refusal_advice, rejection_advice,
+    Medium, departure_advice, fault_advice, offline_advice, quirk_advice, refusal_advice,
+    rejection_advice, reopen_advice,
 };
 use crate::exchange::{BusEvent, Event, Exchange, Outcome, Peer};
 use crate::protocol::{Hex, request};
@@ -28,6 +29,7 @@ pub struct EventLog {
     audit: AtomicBool,
     throttle: Mutex<Throttle<Subject>>,
     offline: Mutex<HashSet<(String, u8)>>,
+    media: Mutex<BTreeMap<String, Medium>>,
 }
 
 /// Logs a line, unless too many on its subject have been logged lately.
@@ -46,6 +48,9 @@ impl EventLog {
         match event {
             Event::Configured(config) => {
                 self.audit.store(config.log.audit, Relaxed);
+                let media =
+                    config.buses.iter().map(|bus| (bus.name.clone(), Medium::of(&bus.link)));
+                *lock(&self.media) = media.collect();
                 config.warnings.iter().for_each(|warning| warn!("{warning}"));
             }
             Event::ReloadFailed(why) => error!("not reloaded, the old configuration stays: {why}"),
@@ -131,8 +136,13 @@ impl EventLog {
     }
 
     fn bus(&self, bus: &str, event: &BusEvent) {
+        let medium = || lock(&self.media).get(bus).copied().unwrap_or_default();
         match *event {
-            BusEvent::Up => throttled!(self, ("up", bus, None), info!(bus, "the port is open")),
+            BusEvent::Up => {
+                let is_serial = medium() == Medium::Serial;
+                let news = if is_serial { "the port is open" } else { "the device is connected" };
+                throttled!(self, ("up", bus, None), info!(bus, "{news}"));
+            }
             BusEvent::Down(ref why, _) => {
                 throttled!(self, ("down", bus, None), error!(bus, "{why}"))
             }
@@ -145,7 +155,7 @@ impl EventLog {
             }
             BusEvent::Sent(ref bytes) => trace!(bus, "sent {}", Hex(bytes)),
             BusEvent::Received(ref bytes) => trace!(bus, "received {}", Hex(bytes)),
-            BusEvent::Fault { address, kind, .. } => match fault_advice(kind) {
+            BusEvent::Fault { address, kind, .. } => match fault_advice(kind, medium()) {
                 Some(advice) => {
                     let kind = kind.label();
                     throttled!(self, (kind, bus, None), warn!(bus, address, kind, "{advice}"));
@@ -158,14 +168,15 @@ impl EventLog {
                 warn!(
                     bus,
                     address,
-                    "a reply came {} ms after its timeout of {}: raise `timeout`",
+                    "a reply came {} ms after its timeout of {}, so it took {} ms: raise `timeout`",
                     by.as_millis(),
-                    show_duration(timeout)
+                    show_duration(timeout),
+                    (by + timeout).as_millis()
                 )
             ),
             BusEvent::Slave { address, up: false } => {
                 lock(&self.offline).insert((bus.to_owned(), address));
-                let advice = "the slave is offline: check its power, wiring, address and speed";
+                let advice = offline_advice(medium());
                 throttled!(self, ("offline", bus, Some(address)), warn!(bus, address, "{advice}"));
             }
             BusEvent::Slave { address, up: true } => {
@@ -187,12 +198,16 @@ impl EventLog {
             }
             BusEvent::Retry { address } => debug!(bus, address, "trying again"),
             BusEvent::Reopened => {
-                let advice = "nothing at all is received, so the link was opened again: if this lasts, check the wiring and the adapter";
+                let advice = reopen_advice(medium());
                 throttled!(self, ("reopened", bus, None), warn!(bus, "{advice}"));
             }
             BusEvent::Quirk { address, quirk } => {
                 let advice = quirk_advice(quirk);
-                throttled!(self, ("quirk", bus, Some(address)), warn!(bus, address, "{advice}"));
+                throttled!(
+                    self,
+                    (quirk.key(), bus, Some(address)),
+                    warn!(bus, address, "{advice}")
+                );
             }
             BusEvent::Occupied(_)
             | BusEvent::Background(_)

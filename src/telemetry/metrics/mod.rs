@@ -3,6 +3,9 @@
 mod families;
 mod listeners;
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 use std::sync::Mutex;
 
@@ -31,6 +34,8 @@ pub struct Metrics {
 struct Bus {
     device: String,
     up: bool,
+    /// The cause that it has in `bus_outage`.
+    outage: Option<&'static str>,
     slaves_up: BTreeMap<u8, bool>,
     units: ListedIds,
     addresses: ListedIds,
@@ -110,6 +115,7 @@ impl Metrics {
         for (name, bus) in gone.iter().chain(renamed) {
             // A gauge that stayed would raise alerts for a bus that no longer exists.
             let _ = all.bus_up.remove_label_values(&[name]);
+            let _ = all.bus_outage.remove_label_values(&[name, bus.outage.unwrap_or_default()]);
             let _ = all.queue_length.remove_label_values(&[name]);
             for address in bus.slaves_up.keys() {
                 let _ = all.slave_up.remove_label_values(&[name, &address.to_string()]);
@@ -119,6 +125,9 @@ impl Metrics {
         for (config::Bus { name, link, .. }, kept) in config.buses.iter().zip(kept) {
             let bus = Bus { device: link.to_string(), ..kept.unwrap_or_default().1 };
             all.bus_up.with_label_values(&[name]).set(bus.up.into());
+            if let Some(cause) = bus.outage {
+                all.bus_outage.with_label_values(&[name, cause]).set(1);
+            }
             for (address, &up) in &bus.slaves_up {
                 all.slave_up.with_label_values(&[name, &address.to_string()]).set(up.into());
             }
@@ -128,6 +137,7 @@ impl Metrics {
             all.bus_background_seconds_total.with_label_values(&[name]);
             all.bus_busy_seconds_total.with_label_values(&[name]);
             all.queue_length.with_label_values(&[name]);
+            all.shared_replies_total.with_label_values(&[name, Source::Cache.label()]);
         }
         all.slave_info.reset();
         for slave in &config.slaves {
@@ -172,7 +182,8 @@ impl Metrics {
         }
     }
 
-    fn bus(&self, name: &str, Bus { up, addresses, slaves_up, .. }: &mut Bus, event: &BusEvent) {
+    fn bus(&self, name: &str, bus: &mut Bus, event: &BusEvent) {
+        let Bus { up, outage, addresses, slaves_up, .. } = bus;
         let all = &self.all;
         match *event {
             BusEvent::Responded { address, .. } | BusEvent::Late { address, .. } => {
@@ -181,6 +192,7 @@ impl Metrics {
             BusEvent::Fault { address: Some(address), kind, .. } if kind != Fault::Noise => {
                 addresses.miss(address)
             }
+            BusEvent::Quirk { address, .. } => addresses.miss(address),
             _ => {}
         }
         let listed = |address| label(address, addresses.lists(address));
@@ -195,6 +207,14 @@ impl Metrics {
         };
         match *event {
             BusEvent::Up | BusEvent::Down(..) => {
+                let cause =
+                    if let BusEvent::Down(_, why) = event { Some(why.label()) } else { None };
+                if let Some(before) = std::mem::replace(outage, cause) {
+                    let _ = all.bus_outage.remove_label_values(&[name, before]);
+                }
+                cause
+                    .into_iter()
+                    .for_each(|it| all.bus_outage.with_label_values(&[name, it]).set(1));
                 let was_up = std::mem::replace(up, *event == BusEvent::Up);
                 all.bus_up.with_label_values(&[name]).set((*up).into());
                 all.bus_losses_total.with_label_values(&[name]).inc_by((was_up && !*up).into());
@@ -225,6 +245,12 @@ impl Metrics {
             }
             BusEvent::Fault { address, kind, count } => fault(address, kind, count),
             BusEvent::Late { address, .. } => fault(Some(address), Fault::Late, 1),
+            BusEvent::Quirk { address, quirk } => {
+                fault(Some(address), quirk.fault(), 1);
+                all.odd_replies_total
+                    .with_label_values(&[name, &listed(address), quirk.key()])
+                    .inc();
+            }
             BusEvent::Retry { address } => {
                 all.retries_total.with_label_values(&[name, &listed(address)]).inc()
             }
@@ -233,77 +259,10 @@ impl Metrics {
                 all.slave_up.with_label_values(&[name, &listed(address)]).set(up.into());
             }
             BusEvent::Slave { .. }
-            | BusEvent::Quirk { .. }
             | BusEvent::Echo
             | BusEvent::MergeRefused { .. }
             | BusEvent::Shared(_)
             | BusEvent::SpeedRefused(_) => {}
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-    use std::time::Duration;
-
-    use super::*;
-    use crate::exchange::{Answer, Client, Peer};
-    use crate::testing::config;
-
-    #[test]
-    fn no_client_can_make_series_without_bound() {
-        let metrics = Metrics::new().unwrap();
-        metrics.record(Event::Configured(&config("")));
-        let address = Peer::Socket("127.0.0.1:1".parse().unwrap());
-        let client = &Arc::new(Client { id: 1, listener: "main".into(), address, role: None });
-        for [unit, function] in (0..=u16::MAX).map(u16::to_le_bytes) {
-            metrics.record(Event::Exchange(Exchange {
-                client,
-                unit,
-                part_of: None,
-                route: Some(("main", unit)),
-                request: &vec![function].into(),
-                answer: &Answer::local(Outcome::Timeout, None),
-                refusal: None,
-                duration: Duration::ZERO,
-            }));
-        }
-        let text = metrics.render().unwrap();
-        let series = text.lines().filter(|line| line.starts_with("rtugate_requests_total")).count();
-        assert!((20..=33 * 20).contains(&series), "{series} series");
-        assert!(text.contains(r#"function="other",outcome="timeout",unit="other""#));
-    }
-
-    #[test]
-    fn a_slave_whose_replies_are_all_damaged_is_named() {
-        let metrics = Metrics::new().unwrap();
-        metrics.record(Event::Configured(&config("")));
-        metrics.record(Event::Bus(
-            "main",
-            &BusEvent::Fault { address: Some(7), kind: Fault::Crc, count: 1 },
-        ));
-        assert!(metrics.render().unwrap().contains(r#"address="7",bus="main",kind="crc""#));
-    }
-
-    #[test]
-    fn a_removed_bus_is_no_longer_down() {
-        let metrics = Metrics::new().unwrap();
-        metrics.record(Event::Configured(&config(
-            "[bus.old]\ndevice = \"/a\"\n[listener.l]\nbus = \"old\"",
-        )));
-        metrics.record(Event::Bus("main", &BusEvent::Up));
-        assert_eq!(metrics.buses_down(), ["old"]);
-        metrics.record(Event::Configured(&config("")));
-        assert!(metrics.buses_down().is_empty());
-        assert!(!metrics.render().unwrap().contains(r#"rtugate_bus_up{bus="old"}"#));
-    }
-
-    #[test]
-    fn the_reference_has_every_metric() {
-        let reference = std::fs::read_to_string("docs/metrics.md").unwrap();
-        for name in Families::NAMES {
-            assert!(reference.contains(&format!("| `{name}` |")), "{name} is not in the reference");
         }
     }
 }

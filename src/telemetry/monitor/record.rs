@@ -8,6 +8,7 @@ use bytes::Bytes;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::exchange::advice::quirk_advice;
 use crate::exchange::{BusEvent, Event, Fault, Peer};
 use crate::protocol::{Hex, MAX_PDU};
 
@@ -130,6 +131,10 @@ impl What {
                 let detail = format!("{by} ms after the timeout of {timeout} ms");
                 line(Some(address), Fault::Late.label(), Some(detail))
             }
+            BusEvent::Quirk { address, quirk } => {
+                line(Some(address), quirk.fault().label(), Some(quirk_advice(quirk)))
+            }
+            BusEvent::Reopened => line(None, "reopened", None),
             BusEvent::Retry { address } => line(Some(address), "retry", None),
             BusEvent::Slave { address, up: false } => line(Some(address), "offline", None),
             _ => return None,
