@@ -33,6 +33,48 @@ tests:
             exp_annotations: { summary: The serial port of bus a on pi is not open }
       - { alertname: RtugateSlaveOffline, eval_time: 9m }
 
+  - name: a device on the network alerts with its cause, and not as a serial port
+    interval: 1m
+    input_series:
+      - { series: 'rtugate_bus_up{instance="pi",bus="a"}', values: "0x10" }
+      - { series: 'rtugate_bus_outage{instance="pi",bus="a",cause="unreachable"}', values: "1 1 1 stale" }
+      - { series: 'rtugate_bus_outage{instance="pi",bus="a",cause="hangs_up"}', values: "_x3 1 1 stale" }
+      - { series: 'rtugate_bus_outage{instance="pi",bus="b",cause="port_down"}', values: "1x10" }
+    alert_rule_test:
+      - { alertname: RtugatePortDown, eval_time: 4m }
+      - alertname: RtugateDeviceDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: pi, bus: a }
+            exp_annotations: { summary: "Bus a on pi has no connection to its device: it is unreachable" }
+      - alertname: RtugateDeviceDown
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: pi, bus: a }
+            exp_annotations:
+              summary: >-
+                Bus a on pi has no connection to its device: it hangs up, so another client may have
+                its only connection
+      - { alertname: RtugateDeviceDown, eval_time: 6m }
+
+  - name: odd replies alert with their key, and the line is not blamed
+    interval: 1m
+    input_series:
+      - series: 'rtugate_line_errors_total{instance="pi",bus="a",address="1",kind="crc"}'
+        values: "0+10x20"
+      - series: 'rtugate_odd_replies_total{instance="pi",bus="a",address="1",key="reply_crc"}'
+        values: "0+10x20"
+    alert_rule_test:
+      - { alertname: RtugateLineErrorsRising, eval_time: 15m }
+      - alertname: RtugateOddReplies
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: pi, bus: a, address: 1, key: reply_crc }
+            exp_annotations:
+              summary: >-
+                Address 1 of bus a on pi answers in a way that needs another value of `reply_crc`:
+                the status page has it
+
   - name: an offline slave alerts once though it has two units, and an abandoned address does not
     interval: 1m
     input_series:
@@ -94,11 +136,13 @@ tests:
           - exp_labels: { severity: warning, instance: pi, bus: b }
             exp_annotations: { summary: Bus b on pi has damaged replies or noise }
 
-  - name: a line alerts at 90% and not at 80%
+  - name: a line alerts at 90%, and neither at 80% nor for reading ahead
     interval: 1m
     input_series:
       - { series: 'rtugate_bus_busy_seconds_total{instance="pi",bus="a"}', values: "0+54x20" }
       - { series: 'rtugate_bus_busy_seconds_total{instance="pi",bus="b"}', values: "0+48x20" }
+      - { series: 'rtugate_bus_busy_seconds_total{instance="pi",bus="c"}', values: "0+59x20" }
+      - { series: 'rtugate_bus_background_seconds_total{instance="pi",bus="c"}', values: "0+50x20" }
     alert_rule_test:
       - { alertname: RtugateLineNearlyFull, eval_time: 10m }
       - alertname: RtugateLineNearlyFull
