@@ -1,7 +1,9 @@
 //! `/api/status` of a running gateway. `tests/observe` has the page in a browser.
 
+mod remote;
 mod support;
 
+use remote::{Habits, Remote, prompt};
 use serde_json::{Value, json};
 use support::*;
 
@@ -103,5 +105,74 @@ fn a_scan_leaves_only_the_slaves_that_exist() {
     eventually("all are counted", || status(&gateway)["buses"][0]["unlisted_addresses"] == 246);
     let status = status(&gateway);
     assert_eq!(status["buses"][0]["slaves"].as_array().unwrap().len(), 1);
-    assert_eq!(status["faults"].as_array().unwrap().len(), 1);
+    let faults = status["faults"].as_array().unwrap();
+    assert_eq!(faults.iter().filter(|fault| fault["kind"] != "reopened").count(), 1);
+}
+
+#[test]
+fn the_key_that_a_refusal_names_lets_the_request_through() {
+    let read_only = "[listener.scada]\nread_only = true";
+    for (before, unit, request, key, after) in [
+        ("", 1, hex("01 2000 0001"), "`bit_offsets`", "bit_offsets = \"0-65535\""),
+        ("", 0, read(0, 1), "[slave] table", "[slave.first]\nunit = 0\naddress = 1"),
+        (read_only, 1, write(0, 1), "`read_only`", "[listener.scada]\nread_only = false"),
+    ] {
+        let site = Site::new();
+        let _line = site.plug(healthy);
+        let gateway = site.start(before);
+        let mut client = gateway.client();
+        assert_eq!(client.ask(unit, &request)[0], request[0] | 0x80);
+        assert!(await_hint(&gateway, "refused")["advice"].as_str().unwrap().contains(key));
+        site.configure(after);
+        gateway.reload();
+        assert_eq!(client.ask(unit, &request), answer(1, &request));
+    }
+}
+
+#[test]
+fn the_log_and_the_status_name_a_request_that_a_live_slave_ignores() {
+    let site = Site::new();
+    let _line = site.plug(|address, pdu| if pdu[0] == 6 { vec![] } else { healthy(address, pdu) });
+    let gateway = site.start("timeout = \"500ms\"\nlate_window = \"0s\"");
+    let mut client = gateway.client();
+    for _ in 0..3 {
+        assert_eq!(client.ask(1, &write(40, 0xBEEF)), [0x86, 0x0B]);
+        client.expect(1, &read(0, 1));
+    }
+    gateway.await_log("never answers function 6 at offset 40.");
+    assert_eq!(await_hint(&gateway, "request_ignored")["address"], 1);
+}
+
+#[test]
+fn a_device_that_refuses_the_connection_is_named_in_the_status_and_the_metrics_until_it_is_back() {
+    let remote = Remote::new(Habits::of("tcp"), prompt);
+    let (_site, gateway) = remote.gateway("");
+    let advice = await_hint(&gateway, "connection_refused")["advice"].to_string();
+    assert!(advice.contains(&remote.url()) && advice.contains("Check the port"), "{advice}");
+    gateway.await_metric("rtugate_bus_outage", &["connection_refused"], 1.0);
+    let bus = &status(&gateway)["buses"][0];
+    assert_eq!((&bus["link"], &bus["baud"]), (&json!("tcp"), &json!(null)));
+    let _remote = remote.plug();
+    eventually("the hint has gone", || status(&gateway)["hints"] == json!([]));
+    gateway.await_metric("rtugate_bus_outage", &[], 0.0);
+    gateway.client().expect(1, &read(0, 1));
+}
+
+#[test]
+fn the_connect_delay_that_a_hint_suggests_cures_a_device_that_ignores_early_requests() {
+    let remote = Remote::tcp(|asked| if asked.age < ms(1500) { Vec::new() } else { prompt(asked) });
+    let (site, gateway) = remote.gateway("timeout = \"200ms\"");
+    let mut client = gateway.client();
+    // However long the start took, the request meets a young connection.
+    eventually("it is connected", || remote.connections() == 1);
+    remote.hang_up();
+    assert_eq!(client.ask(1, &read(0, 1)), [0x83, 0x0B]);
+    let setting = "connect_delay = \"2s\"";
+    assert!(await_hint(&gateway, "bus_silent")["advice"].as_str().unwrap().contains(setting));
+    let before = remote.connections();
+    remote::configure(&site, &remote.url(), setting);
+    gateway.reload();
+    eventually("it has connected anew", || remote.connections() > before);
+    client.expect(1, &read(0, 1));
+    eventually("the hint has gone", || status(&gateway)["hints"] == json!([]));
 }

@@ -1,51 +1,44 @@
-//! One bus: its port, its load over time, and its slaves.
+//! One bus: its link, its load, and its slaves.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::attempts::Attempts;
 use super::listed_ids::ListedIds;
-use super::report::{self, History, Notices, Ratio, Seconds, State};
-use super::ring::{MINUTE, Ring};
+use super::load::Load;
+use super::reopens::Reopens;
+use super::report::{self, Notices, Seconds, State};
+use super::ring::MINUTE;
 use super::slave::{Identity, STRANGER_MEMORY, Slave};
+use super::sweep::Sweeps;
 use super::tally::Tallies;
-use crate::config;
-use crate::exchange::{BusEvent, Fault};
-use crate::protocol::timing::Speed;
+use crate::config::{self, Profile};
+use crate::exchange::advice::Medium;
+use crate::exchange::{BusEvent, Exchange, Fault, Outage, Source};
+use crate::protocol::request;
 
-/// Five minutes, and the step that is still filling.
-type Steps = Ring<Step, 151, 2>;
-/// The load is that of the last 10 to 12 seconds.
-const LOAD_STEPS: usize = 6;
-
-#[derive(Clone, Copy, Default)]
-struct Step {
-    busy_micros: u32,
-    transactions: u32,
-    faults: u32,
-}
-
-/// The figures, with the ids that decides which addresses have their own.
+/// The figures, with what only serves to gather them.
 pub struct Bus {
     pub figures: Figures,
+    /// Which addresses have figures of their own.
     ids: ListedIds,
     roster_made: Duration,
+    attempts: Attempts,
 }
 
 /// What a report needs, which is quick to copy.
 #[derive(Clone)]
 pub struct Figures {
-    pub name: Arc<str>,
-    pub device: Arc<str>,
-    speed: Speed,
-    timeout: Duration,
+    pub config: Arc<config::Bus>,
     up: bool,
-    error: Option<Arc<str>>,
+    error: Option<(Arc<str>, Outage)>,
     notices: Notices,
+    reopens: Reopens,
     queue: usize,
     last_answer: Option<Duration>,
     tallies: Tallies,
-    steps: Steps,
+    load: Load,
     /// By address. A report shares them, and one that changes meanwhile is copied.
     slaves: Vec<(u8, Arc<Slave>)>,
     /// The second in which each address was last asked in vain.
@@ -60,33 +53,39 @@ impl Bus {
         before: Option<Self>,
         now: Duration,
     ) -> Self {
-        let (device, speed) = (config.link.to_string().into(), config.defaults.speed);
-        let timeout = config.defaults.timeout;
-        let mut figures = match before {
-            Some(before) => Figures { device, speed, timeout, ..before.figures },
-            None => Figures {
-                name: config.name.as_str().into(),
-                device,
-                speed,
-                timeout,
-                up: false,
-                error: None,
-                notices: Notices::default(),
-                queue: 0,
-                last_answer: None,
-                tallies: Tallies::default(),
-                steps: Steps::default(),
-                slaves: Vec::new(),
-                missed: [None; 256],
-            },
+        let fresh = || Figures {
+            config: Arc::new(config.clone()),
+            up: false,
+            error: None,
+            notices: Notices::default(),
+            reopens: Reopens::default(),
+            queue: 0,
+            last_answer: None,
+            tallies: Tallies::default(),
+            load: Load::default(),
+            slaves: Vec::new(),
+            missed: [None; 256],
         };
+        let mut figures = before.map_or_else(fresh, |before| before.figures);
+        let old = std::mem::replace(&mut figures.config, Arc::new(config.clone()));
+        let is_same_link = (&old.link, old.framing, old.transaction_ids)
+            == (&config.link, config.framing, config.transaction_ids);
         figures.notices.hears_itself &= !config.echo;
         figures.notices.speed_refused = None;
-        figures.slaves.iter_mut().for_each(|(_, slave)| Arc::make_mut(slave).identity = None);
-        for (address, identity) in identities(&config.name, slaves) {
+        let mut identities = identities(&config.name, slaves);
+        for (address, slave) in &mut figures.slaves {
+            let slave = Arc::make_mut(slave);
+            let before = slave.profile(&old).clone();
+            slave.identity = identities.remove(address).map(Arc::new);
+            if !is_same_link || *slave.profile(config) != before {
+                slave.forget_habits();
+            }
+        }
+        for (address, identity) in identities {
             figures.slave(address).identity = Some(Arc::new(identity));
         }
-        let mut bus = Self { figures, ids: ListedIds::default(), roster_made: now };
+        let (ids, attempts) = Default::default();
+        let mut bus = Self { figures, ids, roster_made: now, attempts };
         bus.remake_roster(now);
         bus
     }
@@ -109,25 +108,33 @@ impl Bus {
         self.figures.find(address).is_ok_and(|at| self.figures.slaves[at].1.is_shown(now))
     }
 
-    pub fn record(&mut self, event: &BusEvent, now: Duration) {
+    /// Returns the slave's report if there is a new diagnosis of why it misses requests.
+    pub fn record(&mut self, event: &BusEvent, now: Duration) -> Option<report::Slave> {
         let figures = &mut self.figures;
         match *event {
             BusEvent::Up => {
                 (figures.up, figures.error, figures.notices) = (true, None, Notices::default());
             }
-            BusEvent::Down(ref why, _) => {
-                (figures.up, figures.error) = (false, Some(why[..].into()))
+            BusEvent::Down(ref why, outage) => {
+                (figures.up, figures.error) = (false, Some((why[..].into(), outage)));
             }
-            BusEvent::Occupied(time) => {
-                figures.steps.at(now).transactions += 1;
-                figures.steps.spread(now, time, |step, part| {
-                    step.busy_micros = step.busy_micros.saturating_add(part.as_micros() as u32);
-                });
+            BusEvent::Sent(ref frame) => {
+                let config = &figures.config;
+                self.attempts.sent(frame, config.framing, config.defaults.speed, now);
             }
+            BusEvent::Received(_) => self.attempts.received(now),
+            BusEvent::Occupied(time) => figures.load.occupied(now, time),
+            BusEvent::Background(time) => figures.load.background(now, time),
             BusEvent::Queue(length) => figures.queue = length,
             BusEvent::Responded { address, after, exception } => {
                 figures.tallies.reply(now, exception.is_some());
-                self.heard(address, now).responded(now, after, exception.is_some());
+                figures.reopens.answered(address, now);
+                let (config, attempt) =
+                    (figures.config.clone(), self.attempts.ended(address, false, now));
+                let slave = self.heard(address, now);
+                let is_back = slave.responded(attempt, now, after, exception.is_some());
+                return (is_back && slave.has_news(&config, now))
+                    .then(|| slave.report(address, &config, now));
             }
             BusEvent::Late { address, by, timeout } => {
                 figures.fault(now, Fault::Late, 1);
@@ -135,17 +142,43 @@ impl Bus {
             }
             BusEvent::Fault { address, kind, count } => {
                 figures.fault(now, kind, count);
-                if let Some(address) = address {
-                    self.slave_fault(address, kind, count, now);
+                address.into_iter().for_each(|address| self.slave_fault(address, kind, count, now));
+            }
+            BusEvent::Quirk { address, quirk } => {
+                figures.tallies.quirk(now, quirk);
+                figures.load.faults(now, 1);
+                self.asked_in_vain(address, now);
+                if self.ids.lists(address) {
+                    self.figures.slave(address).quirk(now, quirk);
                 }
             }
             BusEvent::Slave { address, up } if self.ids.lists(address) => {
                 figures.slave(address).offline = !up;
             }
+            BusEvent::Reopened => figures.reopens.reopened(),
             BusEvent::Echo => figures.notices.hears_itself = true,
             BusEvent::Shared(ref holder) => figures.notices.shared_with = Some(holder[..].into()),
             BusEvent::SpeedRefused(ref why) => figures.notices.speed_refused = Some(why[..].into()),
             _ => {}
+        }
+        None
+    }
+
+    /// A client has its answer from the slave at `address`.
+    pub fn answered(&mut self, address: u8, exchange: &Exchange<'_>, now: Duration) {
+        let figures = &mut self.figures;
+        if (1..=4).contains(&request::function(exchange.request)) {
+            figures.load.read(now, exchange.answer.source == Source::Cache);
+        }
+        let Ok(at) = figures.find(address) else { return };
+        let slave = &mut figures.slaves[at].1;
+        let profile @ &Profile { max_block, speed, .. } = &**slave.profile(&figures.config);
+        if Sweeps::counts(exchange, profile) {
+            let byte = match Medium::of(&figures.config.link) {
+                Medium::Tcp => Duration::ZERO,
+                Medium::Serial | Medium::RtuOverTcp => speed.wire_time(1),
+            };
+            Arc::make_mut(slave).sweeps.read(exchange, max_block, byte, now);
         }
     }
 
@@ -155,29 +188,37 @@ impl Bus {
         self.figures.slave(address)
     }
 
+    fn asked_in_vain(&mut self, address: u8, now: Duration) {
+        if self.roster_made + STRANGER_MEMORY < now {
+            self.remake_roster(now);
+        }
+        self.ids.miss(address);
+        self.figures.reopens.missed(address);
+        self.figures.missed[usize::from(address)] = Some(now.as_secs() as u32);
+    }
+
     fn slave_fault(&mut self, address: u8, kind: Fault, count: u32, now: Duration) {
         if matches!(kind, Fault::Timeout | Fault::Crc | Fault::Truncated) {
-            if self.roster_made + STRANGER_MEMORY < now {
-                self.remake_roster(now);
-            }
-            self.ids.miss(address);
-            self.figures.missed[usize::from(address)] = Some(now.as_secs() as u32);
+            self.asked_in_vain(address, now);
         }
+        let missed = (kind == Fault::Timeout).then(|| self.attempts.ended(address, true, now));
         // Noise belongs to the line, whoever was being asked.
         if self.ids.lists(address) && !matches!(kind, Fault::Noise | Fault::Jammed | Fault::Echo) {
-            self.figures.slave(address).fault(now, kind, count);
+            let slave = self.figures.slave(address);
+            slave.fault(now, kind, count);
+            missed.into_iter().for_each(|attempt| slave.missed(attempt, now));
         }
     }
 }
 
-/// Several units may lead to one address. The first gives it its name and timeout.
+/// Several units may lead to one address. The first gives it its name and settings.
 fn identities(bus: &str, slaves: &[config::Slave]) -> BTreeMap<u8, Identity> {
     let mut identities = BTreeMap::new();
     for slave in slaves.iter().filter(|slave| slave.bus == bus) {
         let identity = identities.entry(slave.address).or_insert_with(|| Identity {
             name: slave.name.as_str().into(),
             units: Vec::new(),
-            timeout: slave.profile.timeout,
+            profile: slave.profile.clone(),
         });
         if !identity.units.contains(&slave.unit) {
             identity.units.push(slave.unit);
@@ -201,14 +242,13 @@ impl Figures {
 
     fn fault(&mut self, now: Duration, kind: Fault, count: u32) {
         self.tallies.fault(now, kind, count);
-        let step = self.steps.at(now);
-        step.faults = step.faults.saturating_add(count);
+        self.load.faults(now, count);
     }
 
     pub fn report(self, now: Duration) -> report::Bus {
         let shown = self.slaves.iter().filter(|(_, slave)| slave.is_shown(now));
         let mut slaves: Vec<report::Slave> =
-            shown.map(|(address, slave)| slave.report(*address, self.timeout, now)).collect();
+            shown.map(|(address, slave)| slave.report(*address, &self.config, now)).collect();
         if !self.up {
             slaves.iter_mut().for_each(|slave| slave.state = State::Unknown);
         }
@@ -216,34 +256,28 @@ impl Figures {
             second.is_some_and(|second| Duration::from_secs(second.into()) + MINUTE > now)
                 && slaves.binary_search_by_key(address, |slave| slave.address).is_err()
         });
-        let load = |busy: f64, span| Ratio(Ratio::per_second(busy / 1e6, span).0.min(1.0));
-        let span = Steps::span(now, LOAD_STEPS);
-        let sum = |of: fn(Step) -> u32| -> f64 {
-            self.steps.last(now, LOAD_STEPS).map(|step| f64::from(of(step))).sum()
-        };
-        let mut steps: Vec<Step> = self.steps.all(now).collect();
-        steps.pop();
+        let link = Medium::of(&self.config.link);
+        let speed = (link != Medium::Tcp).then_some(self.config.defaults.speed);
+        let (error, outage) = self.error.unzip();
         report::Bus {
-            baud: self.speed.baud,
-            mode: self.speed.mode.to_string(),
+            name: self.config.name.as_str().into(),
+            device: self.config.link.to_string(),
+            link,
+            baud: speed.map(|speed| speed.baud),
+            mode: speed.map(|speed| speed.mode.to_string()),
             up: self.up,
-            load: load(sum(|step| step.busy_micros), span),
-            transactions_per_second: Ratio::per_second(sum(|step| step.transactions), span),
+            error,
+            reopens: self.reopens.total,
+            load: self.load.report(now),
             queue_length: self.queue,
             last_answer_seconds_ago: self.last_answer.map(|then| Seconds::since(then, now)),
             recent: self.tallies.recent(now),
             total: self.tallies.total,
-            history: History {
-                step_seconds: Seconds(Steps::STEP),
-                load: steps.iter().map(|step| load(step.busy_micros.into(), Steps::STEP)).collect(),
-                faults: steps.iter().map(|step| step.faults).collect(),
-            },
             unlisted_addresses: unlisted.count(),
             slaves,
-            name: self.name,
-            device: self.device,
-            error: self.error,
             notices: self.notices,
+            outage,
+            had_stalled: self.reopens.has_cured(now),
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::report::{Episode, Seconds};
 use super::ring::MINUTE;
-use crate::exchange::advice::{departure_advice, refusal_advice, rejection_advice};
+use crate::exchange::advice::{departure_advice, quirk_advice, refusal_advice, rejection_advice};
 use crate::exchange::{BusEvent, Event, Exchange, Fault, Outcome, Peer};
 
 const MOST_ENTRIES: usize = 50;
@@ -57,14 +57,19 @@ impl<'a> Note<'a> {
             Event::Bus(bus, event) => {
                 let at = |kind, address| Self { bus: Some(bus), address, ..note(kind) };
                 match *event {
-                    BusEvent::Down(ref why, _) => {
-                        Self { detail: Some(why.clone().into()), ..at("port_down", None) }
+                    BusEvent::Down(ref why, outage) => {
+                        Self { detail: Some(why.clone().into()), ..at(outage.label(), None) }
                     }
                     BusEvent::Fault { address, kind, count } => {
                         // The timeouts of a scan make one entry.
                         let address = address.filter(|_| shown && kind != Fault::Noise);
                         Self { count, ..at(kind.label(), address) }
                     }
+                    BusEvent::Quirk { address, quirk } => Self {
+                        detail: Some(quirk_advice(quirk).into()),
+                        ..at(quirk.fault().label(), shown.then_some(address))
+                    },
+                    BusEvent::Reopened => at("reopened", None),
                     BusEvent::Late { address, .. } => at(Fault::Late.label(), Some(address)),
                     BusEvent::Responded { address, exception: code @ Some(_), .. } => {
                         Self { code, ..at("exception", Some(address)) }

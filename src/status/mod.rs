@@ -2,14 +2,22 @@
 //!
 //! Each part has its own lock, which a report holds only to copy that part.
 
+mod attempts;
 mod bus;
 mod clients;
 mod hints;
+mod ignored;
 mod journal;
 mod listed_ids;
+mod load;
+mod misses;
+mod quirks;
+mod reopens;
 mod report;
 mod ring;
 mod slave;
+mod stopwatch;
+mod sweep;
 mod tally;
 
 #[cfg(test)]
@@ -20,6 +28,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use crate::config::Config;
+use crate::exchange::advice::Medium;
 use crate::exchange::{BusEvent, Event};
 use crate::pairing::pair_up;
 use crate::sync::lock;
@@ -27,8 +36,8 @@ use bus::Bus;
 use clients::Clients;
 use journal::{Journal, Note};
 pub use listed_ids::ListedIds;
-pub use report::Report;
 use report::Seconds;
+pub use report::{Hint, Report};
 
 #[derive(Default)]
 pub struct Status {
@@ -39,8 +48,9 @@ pub struct Status {
 }
 
 impl Status {
-    pub fn record(&self, event: Event<'_>, now: Duration) {
-        let mut shown = false;
+    /// Returns the new hints that the log should have too, since no single event shows them.
+    pub fn record(&self, event: Event<'_>, now: Duration) -> Vec<Hint> {
+        let (mut shown, mut news) = (false, Vec::new());
         match event {
             Event::Configured(config) => self.configure(config, now),
             Event::ReloadFailed(why) => *lock(&self.reload_error) = Some(clip(why, 2000).into()),
@@ -54,15 +64,21 @@ impl Status {
             Event::Disconnected(client, _) => lock(&self.clients).disconnect(client, now),
             Event::Exchange(exchange) => {
                 lock(&self.clients).answered(exchange, now);
+                if let Some((name, address)) = exchange.route
+                    && let Some(bus) = named(&mut lock(&self.buses), name)
+                {
+                    bus.answered(address, &exchange, now);
+                }
             }
-            Event::Rejected { .. } | Event::Bus(_, BusEvent::Sent(_) | BusEvent::Received(_)) => {}
+            Event::Rejected { .. } => {}
             Event::Bus(name, event) => {
                 let mut buses = lock(&self.buses);
-                let Some(bus) = buses.iter_mut().find(|bus| *bus.figures.name == *name) else {
-                    return;
-                };
-                bus.record(event, now);
+                let Some(bus) = named(&mut buses, name) else { return news };
+                if let Some(slave) = bus.record(event, now) {
+                    news = hints::news(name, Medium::of(&bus.figures.config.link), &slave);
+                }
                 if let BusEvent::Fault { address: Some(address), .. }
+                | BusEvent::Quirk { address, .. }
                 | BusEvent::Slave { address, .. } = *event
                 {
                     shown = bus.shows(address, now);
@@ -72,6 +88,7 @@ impl Status {
         if let Some(note) = Note::of(event, shown) {
             lock(&self.journal).add(note, now);
         }
+        news
     }
 
     fn configure(&self, config: &Config, now: Duration) {
@@ -83,12 +100,11 @@ impl Status {
             &mut std::mem::take(&mut *buses),
             &config.buses,
             &[
-                |old, new| *old.figures.device == new.link.to_string(),
-                |old, new| *old.figures.name == new.name,
+                |old, new| old.figures.config.link.to_string() == new.link.to_string(),
+                |old, new| old.figures.config.name == new.name,
             ],
         );
-        for (bus, mut before) in config.buses.iter().zip(before) {
-            before.iter_mut().for_each(|before| before.figures.name = bus.name.as_str().into());
+        for (bus, before) in config.buses.iter().zip(before) {
             buses.push(Bus::new(bus, &config.slaves, before, now));
         }
     }
@@ -117,6 +133,10 @@ impl Status {
         report.hints = hints::find(&report, date);
         report
     }
+}
+
+fn named<'a>(buses: &'a mut [Bus], name: &str) -> Option<&'a mut Bus> {
+    buses.iter_mut().find(|bus| bus.figures.config.name == name)
 }
 
 /// Outside text, cut to `most` characters.

@@ -6,8 +6,12 @@ use std::time::Duration;
 
 use serde::{Serialize, Serializer};
 
+use super::misses::Diagnosis;
+use super::sweep::Sweep;
 use super::tally::Tally;
-use crate::exchange::Peer;
+use crate::config::Profile;
+use crate::exchange::advice::Medium;
+use crate::exchange::{Outage, Peer, Quirk};
 
 #[derive(Debug, Serialize)]
 pub struct Report {
@@ -40,27 +44,47 @@ pub struct Hint {
 pub enum Severity {
     Error,
     Warning,
+    /// Nothing is wrong, but a setting would do better.
+    Tip,
 }
 
 #[derive(Debug, Serialize)]
 pub struct Bus {
     pub name: Arc<str>,
-    pub device: Arc<str>,
-    pub baud: u32,
-    pub mode: String,
+    pub device: String,
+    pub link: Medium,
+    /// A Modbus TCP device has neither.
+    pub baud: Option<u32>,
+    pub mode: Option<String>,
     pub up: bool,
     pub error: Option<Arc<str>>,
-    pub load: Ratio,
-    pub transactions_per_second: Ratio,
+    pub reopens: u64,
+    #[serde(flatten)]
+    pub load: Load,
     pub queue_length: usize,
     pub last_answer_seconds_ago: Option<Seconds>,
     pub recent: Tally,
     pub total: Tally,
-    pub history: History,
     pub slaves: Vec<Slave>,
     pub unlisted_addresses: usize,
     #[serde(skip)]
     pub notices: Notices,
+    #[serde(skip)]
+    pub outage: Option<Outage>,
+    /// Lately, it heard nothing until it was opened again.
+    #[serde(skip)]
+    pub had_stalled: bool,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Load {
+    pub load: Ratio,
+    /// The part of `load` that no client asked for.
+    pub background_load: Ratio,
+    pub transactions_per_second: Ratio,
+    /// Of the recent reads, if there were any.
+    pub memory_share: Option<Ratio>,
+    pub history: History,
 }
 
 /// What a bus has said once, and is still so.
@@ -76,6 +100,7 @@ pub struct Notices {
 pub struct History {
     pub step_seconds: Seconds,
     pub load: Vec<Ratio>,
+    pub background_load: Vec<Ratio>,
     pub faults: Vec<u32>,
 }
 
@@ -95,9 +120,17 @@ pub struct Slave {
     /// Since its first timeout of those in a row.
     #[serde(skip)]
     pub silent_for: Option<Seconds>,
-    /// How often it answered again after a timeout, lately.
     #[serde(skip)]
-    pub comebacks: u32,
+    pub profile: Arc<Profile>,
+    #[serde(skip)]
+    pub diagnosis: Diagnosis,
+    /// Each request that it is missing now came right after another slave's traffic.
+    #[serde(skip)]
+    pub is_crowded: bool,
+    #[serde(skip)]
+    pub quirks: Vec<Quirk>,
+    #[serde(skip)]
+    pub sweep: Option<Sweep>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -108,7 +141,7 @@ pub enum State {
     Up,
     /// Its replies come after the timeout.
     Slow,
-    /// Its last replies were all damaged.
+    /// Its last replies were all damaged, or odd.
     Damaged,
     /// It missed its last request.
     Silent,

@@ -3,10 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::attempts::Attempt;
+use super::misses::{Diagnosis, Misses};
+use super::quirks::Quirks;
 use super::report::{self, Millis, Seconds, State, Times};
-use super::ring::Minute;
+use super::stopwatch::Stopwatch;
+use super::sweep::Sweeps;
 use super::tally::Tallies;
-use crate::exchange::Fault;
+use crate::config::{self, Profile};
+use crate::exchange::{Fault, Quirk};
 
 /// So many failures in a row are no accident.
 const PERSISTENT: u32 = 3;
@@ -18,7 +23,7 @@ pub const STRANGER_MEMORY: Duration = Duration::from_secs(600);
 pub struct Identity {
     pub name: Arc<str>,
     pub units: Vec<u8>,
-    pub timeout: Duration,
+    pub profile: Arc<Profile>,
 }
 
 #[derive(Clone, Default)]
@@ -28,7 +33,11 @@ pub struct Slave {
     responses: Stopwatch,
     /// From the request to the late replies.
     lates: Stopwatch,
-    comebacks: Minute<u32>,
+    pattern: Misses,
+    /// What the log was last told about that.
+    told: Diagnosis,
+    quirks: Quirks,
+    pub sweeps: Sweeps,
     /// In time or late.
     last_answer: Option<Duration>,
     last_was_late: bool,
@@ -36,23 +45,32 @@ pub struct Slave {
     misses: u32,
     missing_since: Duration,
     last_failure: Duration,
-    /// Damaged replies in a row.
+    /// Damaged or odd replies in a row.
     damaged: u32,
     /// As the bus sees it.
     pub offline: bool,
 }
 
 impl Slave {
-    pub fn responded(&mut self, now: Duration, after: Duration, exception: bool) {
-        *self.comebacks.at(now) += u32::from(self.misses > 0);
+    /// Returns whether it had missed the request before.
+    pub fn responded(
+        &mut self,
+        to: Attempt,
+        now: Duration,
+        after: Duration,
+        exception: bool,
+    ) -> bool {
         self.tallies.reply(now, exception);
         self.responses.add(now, after);
+        self.quirks.answered();
         self.answered(now, false);
+        self.pattern.answered(to, now)
     }
 
     pub fn late(&mut self, now: Duration, after: Duration) {
         self.tallies.fault(now, Fault::Late, 1);
         self.lates.add(now, after);
+        self.pattern.excuse();
         self.answered(now, true);
     }
 
@@ -63,19 +81,47 @@ impl Slave {
 
     pub fn fault(&mut self, now: Duration, kind: Fault, count: u32) {
         self.tallies.fault(now, kind, count);
-        match kind {
-            Fault::Timeout => {
-                if self.misses == 0 {
-                    self.missing_since = now;
-                }
-                (self.misses, self.last_failure) = (self.misses.saturating_add(1), now);
-            }
-            Fault::Crc | Fault::Truncated => {
-                (self.misses, self.damaged) = (0, self.damaged.saturating_add(1));
-                self.last_failure = now;
-            }
-            _ => {}
+        if matches!(kind, Fault::Crc | Fault::Truncated) {
+            self.answered_badly(now);
         }
+    }
+
+    pub fn quirk(&mut self, now: Duration, quirk: Quirk) {
+        self.tallies.quirk(now, quirk);
+        self.quirks.add(quirk, now);
+        self.answered_badly(now);
+    }
+
+    fn answered_badly(&mut self, now: Duration) {
+        (self.misses, self.damaged, self.last_failure) = (0, self.damaged.saturating_add(1), now);
+    }
+
+    pub fn missed(&mut self, attempt: Attempt, now: Duration) {
+        // A request that it always ignores says nothing about whether it is alive.
+        if !self.pattern.ignored.has(attempt.ask) {
+            if self.misses == 0 {
+                self.missing_since = now;
+            }
+            self.misses = self.misses.saturating_add(1);
+        }
+        self.last_failure = now;
+        self.pattern.missed(attempt, now);
+    }
+
+    pub fn profile<'a>(&'a self, bus: &'a config::Bus) -> &'a Arc<Profile> {
+        self.identity.as_ref().map_or(&bus.defaults, |identity| &identity.profile)
+    }
+
+    /// Its settings have changed, so what it did under the old ones proves nothing.
+    pub fn forget_habits(&mut self) {
+        (self.pattern, self.told, self.quirks, self.sweeps) = Default::default();
+        (self.misses, self.damaged) = (0, 0);
+    }
+
+    /// Whether the diagnosis of its misses has changed since the last call.
+    pub fn has_news(&mut self, bus: &config::Bus, now: Duration) -> bool {
+        let diagnosis = self.pattern.diagnosis(self.profile(bus), now);
+        std::mem::replace(&mut self.told, diagnosis) != self.told
     }
 
     pub fn is_known(&self) -> bool {
@@ -90,20 +136,24 @@ impl Slave {
     pub fn is_shown(&self, now: Duration) -> bool {
         let failures =
             self.tallies.total.faults.of(&[Fault::Timeout, Fault::Crc, Fault::Truncated]);
-        self.is_known() || failures >= PERSISTENT.into() && !self.is_forgotten(now)
+        let stands_out = failures >= PERSISTENT.into() || !self.quirks.report(now).is_empty();
+        self.is_known() || stands_out && !self.is_forgotten(now)
     }
 
-    /// `timeout` is the bus's.
-    pub fn report(&self, address: u8, timeout: Duration, now: Duration) -> report::Slave {
-        let identity = self.identity.as_deref();
-        let timeout = identity.map_or(timeout, |identity| identity.timeout);
+    pub fn report(&self, address: u8, bus: &config::Bus, now: Duration) -> report::Slave {
+        let (identity, profile) = (self.identity.as_deref(), self.profile(bus));
+        let timeout = profile.timeout;
         // Replies that a raised timeout would have caught are no longer a fault.
         let lates =
             self.lates.times(now, self.last_was_late).filter(|times| times.max.0 >= timeout);
         let beyond = |Millis(time): Millis| Millis(time.saturating_sub(timeout));
+        // Several requests time out while a very slow slave thinks about the first.
+        let may_be_thinking =
+            lates.is_some_and(|times| self.last_failure < self.missing_since + times.max.0 * 2);
         let state = match self.misses {
-            PERSISTENT.. => State::Offline,
+            PERSISTENT.. if !may_be_thinking => State::Offline,
             _ if lates.is_some() => State::Slow,
+            0 if self.offline && self.damaged > 0 => State::Damaged,
             _ if self.offline && !self.last_was_late => State::Offline,
             1.. => State::Silent,
             0 if self.damaged >= PERSISTENT => State::Damaged,
@@ -126,47 +176,11 @@ impl Slave {
             recent: self.tallies.recent(now),
             total: self.tallies.total,
             silent_for: (self.misses > 0).then(|| Seconds::since(self.missing_since, now)),
-            comebacks: self.comebacks.all(now).sum(),
-        }
-    }
-}
-
-#[derive(Clone, Copy, Default)]
-struct Stopwatch {
-    last: Option<Duration>,
-    minute: Minute<Laps>,
-}
-
-/// In microseconds.
-#[derive(Clone, Copy, Default)]
-struct Laps {
-    count: u32,
-    max: u32,
-    sum: u64,
-}
-
-impl Stopwatch {
-    fn add(&mut self, now: Duration, time: Duration) {
-        let (laps, micros) = (self.minute.at(now), time.as_micros().try_into().unwrap_or(u32::MAX));
-        *laps = Laps {
-            count: laps.count + 1,
-            max: laps.max.max(micros),
-            sum: laps.sum + u64::from(micros),
-        };
-        self.last = Some(time);
-    }
-
-    /// Of the last minute. With `or_last`, the last one stands in for a minute that had none, since
-    /// some meters are read only every quarter of an hour.
-    fn times(&self, now: Duration, or_last: bool) -> Option<Times> {
-        let last = Millis(self.last?);
-        let (count, max, sum) = self.minute.all(now).fold((0, 0, 0), |(count, max, sum), laps| {
-            (count + u64::from(laps.count), laps.max.max(max), sum + laps.sum)
-        });
-        let micros = |micros| Millis(Duration::from_micros(micros));
-        match sum.checked_div(count) {
-            Some(mean) => Some(Times { last, mean: micros(mean), max: micros(max.into()) }),
-            None => or_last.then_some(Times { last, mean: last, max: last }),
+            profile: profile.clone(),
+            diagnosis: self.pattern.diagnosis(profile, now),
+            is_crowded: self.pattern.is_crowded(),
+            quirks: self.quirks.report(now),
+            sweep: self.sweeps.report(now),
         }
     }
 }

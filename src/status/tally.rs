@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Serialize, Serializer};
 
 use super::ring::Minute;
-use crate::exchange::Fault;
+use crate::exchange::{Fault, Quirk};
 
 const KINDS: [Fault; 11] = [
     Fault::Timeout,
@@ -20,6 +20,7 @@ const KINDS: [Fault; 11] = [
     Fault::Parity,
     Fault::Overrun,
 ];
+const ODD: [Fault; 2] = [Fault::Crc, Fault::Mismatch];
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Tally {
@@ -31,23 +32,36 @@ pub struct Tally {
 
 /// In JSON, an object of the kinds that occurred.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Faults([u32; KINDS.len()]);
+pub struct Faults {
+    plain: [u32; KINDS.len()],
+    /// Those of [`ODD`] that were a slave's habit, and say nothing about the line.
+    odd: [u32; ODD.len()],
+}
+
+fn count_in(counts: &mut [u32], kinds: &[Fault], kind: Fault, more: u32) {
+    for (count, _) in counts.iter_mut().zip(kinds).filter(|(_, known)| **known == kind) {
+        *count = count.saturating_add(more);
+    }
+}
 
 impl Faults {
-    pub fn add(&mut self, kind: Fault, count: u32) {
-        if let Some(index) = KINDS.iter().position(|known| *known == kind) {
-            self.0[index] = self.0[index].saturating_add(count);
-        }
-    }
-
-    /// How many were of any of `kinds`.
+    /// How many were of any of `kinds`, and had no known cause.
     pub fn of(&self, kinds: &[Fault]) -> u64 {
-        let wanted = self.iter().filter(|(kind, _)| kinds.contains(kind));
+        let wanted = KINDS.iter().zip(self.plain).filter(|(kind, _)| kinds.contains(kind));
         wanted.map(|(_, count)| u64::from(count)).sum()
     }
 
+    fn absorb(&mut self, other: &Self) {
+        let more = other.plain.iter().chain(&other.odd);
+        for (count, more) in self.plain.iter_mut().chain(&mut self.odd).zip(more) {
+            *count = count.saturating_add(*more);
+        }
+    }
+
     fn iter(&self) -> impl Iterator<Item = (Fault, u32)> {
-        KINDS.into_iter().zip(self.0).filter(|(_, count)| *count > 0)
+        let mut all = self.plain;
+        ODD.into_iter().zip(self.odd).for_each(|(kind, odd)| count_in(&mut all, &KINDS, kind, odd));
+        KINDS.into_iter().zip(all).filter(|(_, count)| *count > 0)
     }
 }
 
@@ -73,15 +87,22 @@ impl Tallies {
     }
 
     pub fn fault(&mut self, now: Duration, kind: Fault, count: u32) {
-        self.total.faults.add(kind, count);
-        self.minute.at(now).faults.add(kind, count);
+        for tally in [&mut self.total, self.minute.at(now)] {
+            count_in(&mut tally.faults.plain, &KINDS, kind, count);
+        }
+    }
+
+    pub fn quirk(&mut self, now: Duration, quirk: Quirk) {
+        for tally in [&mut self.total, self.minute.at(now)] {
+            count_in(&mut tally.faults.odd, &ODD, quirk.fault(), 1);
+        }
     }
 
     pub fn recent(&self, now: Duration) -> Tally {
         self.minute.all(now).fold(Tally::default(), |mut sum, part| {
             sum.replies += part.replies;
             sum.exceptions += part.exceptions;
-            part.faults.iter().for_each(|(kind, count)| sum.faults.add(kind, count));
+            sum.faults.absorb(&part.faults);
             sum
         })
     }

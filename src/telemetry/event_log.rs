@@ -16,6 +16,7 @@ use crate::exchange::advice::{
 };
 use crate::exchange::{BusEvent, Event, Exchange, Outcome, Peer};
 use crate::protocol::{Hex, request};
+use crate::status::Hint;
 use crate::sync::lock;
 
 /// A certificate that expires sooner than this is worth a warning.
@@ -105,6 +106,11 @@ impl EventLog {
             Event::Exchange(exchange) => self.exchange(exchange),
             Event::Bus(bus, event) => self.bus(bus, event),
         }
+    }
+
+    pub fn hint(&self, &Hint { kind, ref bus, address, ref finding, ref advice, .. }: &Hint) {
+        let bus = bus.as_deref().unwrap_or_default();
+        throttled!(self, (kind, bus, address), warn!(bus, address, "{finding}. {advice}"));
     }
 
     fn exchange(

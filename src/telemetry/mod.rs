@@ -38,7 +38,10 @@ impl Telemetry {
     pub fn record(&self, event: Event<'_>) {
         self.metrics.record(event);
         self.event_log.record(event);
-        self.status.record(event, self.started.elapsed());
+        self.status
+            .record(event, self.started.elapsed())
+            .iter()
+            .for_each(|it| self.event_log.hint(it));
         self.monitor.record(event);
     }
 

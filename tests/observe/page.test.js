@@ -50,7 +50,7 @@ test("within ten seconds the page names the demo's dead slave, its slow one and 
   await eventually(async () => {
     const hints = await text(".hints");
     assert.match(hints, /boiler \(address 6\) is dead/);
-    assert.match(hints, /tank \(address 7\) is slow: replies arrive about \d+ ms after the timeout\s+Raise timeout to \d+ms/);
+    assert.match(hints, /tank \(address 7\) is slow: it takes about \d+ ms to answer\s+Raise timeout to \d+ms/);
     assert.match(hints, /The line is noisy/);
   });
   // The gateway's own clock leaves out the time that Chromium takes to start.
@@ -83,6 +83,37 @@ test("the figures are live, and an update keeps what the user has selected", asy
   await eventually(async () => assert.ok((await replies()) > before + 2));
   assert.equal(await page.evaluate(() => String(getSelection())), "relays");
   assert.ok(await page.locator("polyline").evaluate((line) => line.getBBox().y < 99), "the plot is flat");
+  sound();
+});
+
+test("a network bus shows a tip, then what reading ahead does, then that its device has gone", async (t) => {
+  const [device, file] = [await demo(t), join(folder(), "rtugate.toml")];
+  const configure = (keys) => writeFileSync(file, `[http]\naddress = "127.0.0.1:0"\n[listener.hub]\naddress = "127.0.0.1:0"
+    [bus.barn]\ndevice = "tcp://${device.modbus}"\n[slave.sensors]\nunit = 4\n${keys}`);
+  configure("");
+  const site = await gateway(t, ["run", "--config", file]);
+  const { page, text, shows, sound, shoot } = await open(t, site);
+  const sweepUntil = (selector, pattern) =>
+    eventually(async () => {
+      for (let offset = 0; offset < 8; offset++) await ask(site, 4, `04 000${offset} 0001`);
+      assert.match(await text(selector), pattern);
+    });
+  await sweepUntil(".hints", /Tip: sensors .* in 1 request in place of 8\s+Set read_ahead = "blocks" and cache/);
+  await shows("#verdict", /No problem found/);
+  await shows(".bus .heading", /tcp:\/\/[\d.:]+\s+Connected/);
+  await shoot("tip");
+  configure('read_ahead = "poll"\ncache = "500ms"');
+  site.child.kill("SIGHUP");
+  await sweepUntil(".bus dl", /Reads from memory\s+[5-9]\d%\s+Reading ahead\s+[1-9][\d.]*%/);
+  assert.equal(await text(".hint"), "");
+  await shoot("ahead");
+  await device.stop("SIGTERM");
+  await sweepUntil(".hints", /The device refuses the connection/);
+  await shows(".bus .heading", /No connection/);
+  assert.doesNotMatch(await text("main"), /baud|9600|serial|Port/);
+  await page.setViewportSize(PHONE);
+  await shoot("network");
+  await assertFits(page);
   sound();
 });
 

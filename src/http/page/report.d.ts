@@ -12,7 +12,7 @@ export interface Report {
 }
 
 export interface Hint {
-  severity: "error" | "warning";
+  severity: "error" | "warning" | "tip";
   bus: string | null;
   finding: string;
   advice: string;
@@ -27,14 +27,18 @@ export interface Tally {
 export interface Bus {
   name: string;
   device: string;
-  baud: number;
-  mode: string;
+  link: "serial" | "tcp" | "rtu-over-tcp";
+  baud: number | null;
+  mode: string | null;
   up: boolean;
+  reopens: number;
   load: number;
+  background_load: number;
+  memory_share: number | null;
   transactions_per_second: number;
   queue_length: number;
   recent: Tally;
-  history: { step_seconds: number; load: number[]; faults: number[] };
+  history: { step_seconds: number; load: number[]; background_load: number[]; faults: number[] };
   slaves: Slave[];
   unlisted_addresses: number;
 }

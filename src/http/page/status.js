@@ -39,8 +39,9 @@ function draw() {
 /** @param {import("./report.js").Report} fresh */
 function show(fresh) {
   [report, heardAt] = [fresh, Date.now()];
-  const [gravest] = fresh.hints;
-  judge(gravest?.severity ?? "good", gravest ? plural(fresh.hints.length, "problem") : "No problem found");
+  const problems = fresh.hints.filter(({ severity }) => severity !== "tip");
+  const [gravest] = problems;
+  judge(gravest?.severity ?? "good", gravest ? plural(problems.length, "problem") : "No problem found");
   say("about", `version ${fresh.version} · up ${duration(fresh.uptime_seconds)}`);
   draw();
 }

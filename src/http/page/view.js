@@ -11,7 +11,7 @@ const ROWS = 10;
 /** Each state's tone and word, the gravest first. @type {Record<Slave["state"], string[]>} */
 const STATES = {
   offline: ["error", "Offline"],
-  damaged: ["error", "Damaged"],
+  damaged: ["error", "Unusable"],
   slow: ["warning", "Slow"],
   silent: ["warning", "No reply"],
   up: ["good", "OK"],
@@ -23,20 +23,25 @@ const FAULTS = {
   bit_offsets: "Refused: outside bit_offsets",
   broadcast: "Refused: broadcast",
   busy: "No room on the line",
+  connection_refused: "Connection refused",
   crc: "CRC error",
   descriptors: "Out of descriptors",
   flood: "Datagram dropped",
   full: "Too many clients",
   handshake: "TLS handshake failed",
+  hangs_up: "Device hung up",
   late: "Late reply",
   malformed: "Refused: malformed",
   map_function: "Refused: function not mapped",
   map_offsets: "Refused: offset not mapped",
+  mbap_length: "Wrong MBAP length",
   no_route: "Refused: no route",
   not_modbus: "Not Modbus",
   offline: "Went offline",
   read_only: "Refused: read_only",
+  reopened: "Reopened after silence",
   rules: "Refused by the rules",
+  unresolved: "Name not resolved",
 };
 
 /** @param {number} count @param {string} noun */
@@ -68,7 +73,7 @@ export function duration(seconds) {
 export function sections(report, unfolded) {
   const hints = report.hints.map((one) => hint(one, report.buses.length > 1));
   return [
-    e("ul.hints", hints, { "aria-label": "Problems" }),
+    e("ul.hints", hints, { "aria-label": "Hints" }),
     ...report.buses.map((one) => bus(one, unfolded)),
     e("div.pair", [clients(report, unfolded), faults(report, unfolded)]),
   ];
@@ -78,13 +83,27 @@ export function sections(report, unfolded) {
 function hint({ severity, bus, finding, advice }, nameBus) {
   const parts = advice.split("`").map((part, index) => (index % 2 ? e("code", [part]) : part));
   const place = nameBus && bus !== null && e("span.quiet", [` · bus ${bus}`]);
-  return e(`li.hint.${severity}`, [e("strong", [finding, place]), e("p", parts)]);
+  return e(`li.hint.${severity}`, [e("strong", [severity === "tip" && "Tip: ", finding, place]), e("p", parts)]);
 }
+
+/** The state of a bus's port or connection. @param {Bus} bus */
+function linkState({ link, up }) {
+  if (link === "serial") return up ? "Port open" : "Port down";
+  return up ? "Connected" : "No connection";
+}
+
+/** Reading ahead gives way to any client, so it is not part of how busy a line is. @param {Bus} bus */
+const readsAhead = (bus) => bus.history.background_load.some(Boolean) || bus.background_load > 0;
 
 /** @param {Bus} bus @param {Set<string>} unfolded */
 function bus(bus, unfolded) {
   const figure = (/** @type {string} */ label, /** @type {string} */ value) =>
     e("div", [e("dt", [label]), e("dd", [value])]);
+  const facts = [
+    bus.device,
+    bus.baud !== null && `${bus.baud} ${bus.mode}`,
+    bus.reopens > 0 && `reopened ${bus.reopens === 1 ? "once" : `${number(bus.reopens)} times`}`,
+  ];
   const gravity = (/** @type {Slave} */ slave) =>
     Object.keys(STATES).indexOf(slave.state) - (faultCount(slave.recent) ? 0.5 : 0);
   const headings = ["Slave", "State", "Response time", "Faults, last minute", "Replies", "Last answer"];
@@ -92,15 +111,17 @@ function bus(bus, unfolded) {
   return e("section.card.bus", [
     e("div.heading", [
       e("h2", [e("span.quiet", ["Bus "]), bus.name]),
-      e("p.quiet", [`${bus.device} · ${bus.baud} ${bus.mode}`]),
-      bus.up ? e("p.pill.good", ["Port open"]) : e("p.pill.error", ["Port down"]),
+      e("p.quiet", [facts.filter(Boolean).join(" · ")]),
+      e(bus.up ? "p.pill.good" : "p.pill.error", [linkState(bus)]),
     ]),
     e("div.load", [
       e("dl", [
-        figure("Line busy", percent(bus.load)),
+        figure(bus.link === "tcp" ? "Device busy" : "Line busy", percent(bus.load - bus.background_load)),
         figure("Transactions/s", rounded(bus.transactions_per_second)),
         figure("Waiting", number(bus.queue_length)),
         figure("Faults, last minute", number(faultCount(bus.recent))),
+        bus.memory_share ? figure("Reads from memory", percent(bus.memory_share)) : null,
+        readsAhead(bus) && figure("Reading ahead", percent(bus.background_load)),
       ]),
       plot(bus),
     ]),
@@ -110,19 +131,28 @@ function bus(bus, unfolded) {
   ]);
 }
 
-/** The load as an area, and under it a mark for each step that had faults. @param {Bus} bus */
-function plot({ history: { step_seconds, load, faults } }) {
+/**
+ * The clients' load as an area, reading ahead as a paler one above it, and under them a mark for
+ * each step that had faults.
+ * @param {Bus} bus
+ */
+function plot(bus) {
+  const { step_seconds, load: total, background_load, faults } = bus.history;
+  const load = total.map((value, index) => value - background_load[index]);
   const minutes = Math.max(1, Math.ceil((load.length * step_seconds) / 60));
   const width = (minutes * 60) / step_seconds;
   const start = width - load.length;
-  const points = load.map((value, index) => `${start + index + 0.5},${100 - value * 100}`);
-  const edge = (/** @type {number} */ x, /** @type {number} */ at) => `${x},${100 - (load.at(at) ?? 0) * 100}`;
-  const line = [edge(start, 0), ...points, edge(width, -1)].join(" ");
+  const outline = (/** @type {number[]} */ values) => {
+    const point = (/** @type {number} */ x, /** @type {number} */ at) => `${x},${100 - (values.at(at) ?? 0) * 100}`;
+    return [point(start, 0), ...values.map((_, at) => point(start + at + 0.5, at)), point(width, -1)].join(" ");
+  };
+  const area = (/** @type {number[]} */ values) => ({ points: `${start},100 ${outline(values)} ${width},100` });
   const marks = faults.map((count, index) => (count ? `M${start + index + 0.12},111h0.76` : ""));
   const drawing = [
     e("svg:path.grid", [], { d: [0, 50, 100].map((y) => `M0,${y}H${width}`).join("") }),
-    e("svg:polygon.area", [], { points: `${start},100 ${line} ${width},100` }),
-    e("svg:polyline.line", [], { points: line }),
+    readsAhead(bus) && e("svg:polygon.ahead", [], area(total)),
+    e("svg:polygon.area", [], area(load)),
+    e("svg:polyline.line", [], { points: outline(load) }),
     e("svg:path.marks", [], { d: marks.join("") }),
   ];
   const label = `Line load over ${plural(minutes, "minute")}: at most ${percent(Math.max(0, ...load))}`;
@@ -132,7 +162,11 @@ function plot({ history: { step_seconds, load, faults } }) {
     e("svg:svg", drawing, frame),
     e("figcaption", [
       e("span", [`${minutes} min ago`]),
-      e("span", [e("span.key", ["line busy"]), e("span.key.fault", ["faults"])]),
+      e("span.keys", [
+        e("span.key", ["busy"]),
+        readsAhead(bus) && e("span.key.ahead", ["reading ahead"]),
+        e("span.key.fault", ["faults"]),
+      ]),
       e("span", ["now"]),
     ]),
   ]);
@@ -141,7 +175,7 @@ function plot({ history: { step_seconds, load, faults } }) {
 /** @param {Slave} slave @param {Bus} bus */
 function slave(slave, bus) {
   const { address, name, units, recent, total, timeout_ms, late_ms, last_answer_seconds_ago: heard } = slave;
-  const [tone, word] = bus.up ? STATES[slave.state] : ["idle", "Port down"];
+  const [tone, word] = bus.up ? STATES[slave.state] : ["idle", bus.link === "serial" ? "Port down" : "Unknown"];
   const moved = units.some((unit) => unit !== address) ? `, unit ${units.join(", ")}` : "";
   const counts = Object.entries({ ...recent.faults, exception: recent.exceptions });
   const chips = counts.filter(([, count]) => count).map(([kind, count]) =>
@@ -174,7 +208,8 @@ function clients({ listeners, clients, clients_omitted }, unfolded) {
     ];
   };
   const listener = (/** @type {Listener} */ { name, protocol, address, up, clients, max_clients }) => {
-    const state = up ? `${number(clients)} of ${plural(max_clients, "client")}` : "not up yet";
+    const load = protocol === "rtu" ? "port open" : `${number(clients)} of ${plural(max_clients, "client")}`;
+    const state = up ? load : "not up yet";
     return e("p.note", ["Listener ", e("b", [name]), ` · ${protocol} on ${address} · ${state}`]);
   };
   const headings = ["Client", "Rate", "Share of line", "Requests"];

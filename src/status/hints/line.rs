@@ -1,8 +1,9 @@
 //! Hints about the line itself: damage, noise, the port's settings, and its load.
 
 use super::super::report::{Bus, Episode, Hint, Slave};
-use super::{OFTEN, about, error, goes_on, many, speed, title, warning};
+use super::{OFTEN, about, capitalised, error, goes_on, many, speed, title, warning};
 use crate::exchange::Fault;
+use crate::exchange::advice::{Medium, fault_advice};
 
 const NEARLY_FULL: f64 = 0.85;
 const DAMAGE: [Fault; 2] = [Fault::Crc, Fault::Truncated];
@@ -19,6 +20,14 @@ pub fn find(bus: &Bus, episodes: &[Episode]) -> Vec<Hint> {
     }
     hints.extend(load(bus, episodes));
     hints
+}
+
+/// `serial`, or on a network the log's advice about this fault.
+fn for_link(bus: &Bus, fault: Fault, serial: &str) -> String {
+    let own =
+        fault_advice(fault, bus.link).filter(|it| Some(*it) != fault_advice(fault, Medium::Serial));
+    let cure = own.and_then(|advice| advice.split_once(": "));
+    cure.map_or(serial.to_owned(), |(_, cure)| format!("{}.", capitalised(cure)))
 }
 
 fn damaged(slave: &Slave) -> u64 {
@@ -38,9 +47,11 @@ fn damage(bus: &Bus) -> Vec<Hint> {
     if bad < OFTEN {
         return Vec::new();
     }
-    if bus.recent.faults.of(&[Fault::Truncated]) > bus.recent.faults.of(&[Fault::Crc]) {
-        let advice = "If a slave or a USB adapter pauses within a frame, raise `byte_timeout`. \
+    let count = |kind| bus.recent.faults.of(&[kind]);
+    if count(Fault::Truncated) > count(Fault::Crc) || bus.link == Medium::Tcp {
+        let serial = "If a slave or a USB adapter pauses within a frame, raise `byte_timeout`. \
                       Otherwise check the cable and `direction`.";
+        let advice = for_link(bus, Fault::Truncated, serial);
         return vec![warning(
             "truncated",
             format!("{bad} replies were cut off in the last minute"),
@@ -71,8 +82,9 @@ fn damage(bus: &Bus) -> Vec<Hint> {
 
 fn noise(bus: &Bus) -> Option<Hint> {
     let runs = bus.recent.faults.of(&[Fault::Noise]);
-    let finding = format!("The line is noisy: stray bytes came {runs} times in the last minute");
-    (runs >= OFTEN).then(|| warning("noise", finding, TERMINATE))
+    let what = if bus.link == Medium::Serial { "The line is noisy: stray" } else { "Stray" };
+    let finding = format!("{what} bytes came {runs} times in the last minute");
+    (runs >= OFTEN).then(|| warning("noise", finding, for_link(bus, Fault::Noise, TERMINATE)))
 }
 
 fn characters(bus: &Bus) -> Option<Hint> {
@@ -90,11 +102,6 @@ fn port(bus: &Bus) -> Vec<Hint> {
                 "Set `echo = true`. Until then, a write can look confirmed when it is not.";
             error("echo", "The port hears its own requests", advice)
         }),
-        (count(Fault::Echo) > 0).then(|| {
-            let advice = "If the adapter does not hear itself, set `echo = false`. \
-                          If it does, something else was sending at the same time.";
-            warning("echo_missing", "Requests do not come back as they were sent", advice)
-        }),
         notices.shared_with.as_ref().map(|holder| {
             let advice = "It may take replies away. Stop it, and restart the gateway.";
             error("port_shared", format!("{holder} had the port open before the gateway"), advice)
@@ -105,11 +112,12 @@ fn port(bus: &Bus) -> Vec<Hint> {
             .map(|why| error("speed_refused", "The port cannot do a slave's own speed", why)),
         (count(Fault::Jammed) > 0).then(|| {
             let advice = "Look for a second master, a slave that keeps sending, or swapped wires.";
+            let advice = for_link(bus, Fault::Jammed, advice);
             error("jammed", "The line does not fall silent, so requests cannot be sent", advice)
         }),
         (count(Fault::Mismatch) >= OFTEN).then(|| {
-            let advice = "Look for a second master, two slaves with one address, or a device \
-                          that needs `strict = false`.";
+            let advice = "Look for a second master, or two slaves with one address.";
+            let advice = for_link(bus, Fault::Mismatch, advice);
             warning("mismatch", "Intact frames arrive that do not fit the request", advice)
         }),
         (count(Fault::Overrun) > 0).then(|| {
@@ -127,14 +135,20 @@ fn load(bus: &Bus, episodes: &[Episode]) -> Option<Hint> {
     let advice = if timeouts > bus.recent.replies {
         "Most requests end in a timeout, and each holds the line that long. Stop asking slaves \
          that are not there, or lower `timeout`."
+    } else if bus.link == Medium::Tcp {
+        "Poll less often, or let `cache` and `read_ahead` save requests. The clients' shares show \
+         who asks most."
     } else {
-        "Poll less often, raise `baud`, or let `cache` and `merge_reads` save transactions. \
+        "Poll less often, raise `baud`, or let `cache` and `read_ahead` save transactions. \
          The clients' shares show who asks most."
     };
+    let line = if bus.link == Medium::Tcp { "connection" } else { "line" };
     if let Some(Episode { count, .. }) = episodes.iter().find(is_busy) {
-        let finding = format!("{} found no room on the line in time", many(*count, "request"));
+        let finding = format!("{} found no room on the {line} in time", many(*count, "request"));
         return Some(error("line_full", finding, advice));
     }
-    let finding = format!("The line is nearly full: busy {:.0}% of the time", bus.load.0 * 100.0);
-    (bus.load.0 >= NEARLY_FULL).then(|| warning("line_nearly_full", finding, advice))
+    // Reading ahead gives way to any client.
+    let load = bus.load.load.0 - bus.load.background_load.0;
+    let finding = format!("The {line} is nearly full: busy {:.0}% of the time", load * 100.0);
+    (load >= NEARLY_FULL).then(|| warning("line_nearly_full", finding, advice))
 }

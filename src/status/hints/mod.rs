@@ -1,6 +1,8 @@
 //! Says what the figures point at. Each hint is a function of the report alone.
 
+mod habits;
 mod line;
+mod link;
 mod slaves;
 
 #[cfg(test)]
@@ -10,7 +12,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::report::{Bus, Episode, Hint, Listener, Report, Severity, Slave};
 use super::ring::MINUTE;
-use crate::exchange::Rejection;
+use crate::exchange::advice::{Medium, refusal_advice, rejection_advice};
+use crate::exchange::{Refusal, Rejection};
 
 const MOST_HINTS: usize = 24;
 /// So many faults in a minute are a pattern.
@@ -23,11 +26,14 @@ const EXPIRY_NOTICE_DAYS: u64 = 30;
 pub fn find(report: &Report, date: SystemTime) -> Vec<Hint> {
     let mut hints = Vec::new();
     for bus in &report.buses {
-        let found = match &bus.error {
-            // All else follows from that.
-            Some(why) => vec![error("port_down", "The serial port is not open", &**why)],
-            None => slaves::find(bus).into_iter().chain(line::find(bus, &report.faults)).collect(),
-        };
+        // All else follows from a link that is down, or on which no reply can be understood.
+        let found = link::unusable(bus).map_or_else(
+            || {
+                let of_line = link::find(bus).into_iter().chain(line::find(bus, &report.faults));
+                slaves::find(bus).into_iter().chain(of_line).collect()
+            },
+            |hint| vec![hint],
+        );
         hints.extend(found.into_iter().map(|hint| Hint { bus: Some(bus.name.clone()), ..hint }));
     }
     hints.extend(report.reload_error.as_deref().map(|why| {
@@ -40,6 +46,12 @@ pub fn find(report: &Report, date: SystemTime) -> Vec<Hint> {
     hints.sort_by_key(|hint| hint.severity);
     hints.truncate(MOST_HINTS);
     hints
+}
+
+/// The hints about the requests that `slave` misses.
+pub fn news(bus: &str, link: Medium, slave: &Slave) -> Vec<Hint> {
+    let hints = habits::misses(link, slave).into_iter().chain(habits::ignores(slave));
+    hints.map(|hint| Hint { bus: Some(bus.into()), ..about(slave, hint) }).collect()
 }
 
 fn listener_down(Listener { name, address, error: why, .. }: &Listener) -> Option<Hint> {
@@ -82,6 +94,14 @@ fn turned_away(episode: &Episode) -> Option<Hint> {
         return matters.then(|| warning("serial_master", finding, format!("It {detail}.")));
     }
     let client = episode.client.as_ref().map_or("a client".to_owned(), |client| client.host());
+    let of_length =
+        [refusal_advice(Refusal::WrongLength), rejection_advice(Rejection::StreamLength)];
+    if of_length.contains(&detail) {
+        let finding = format!("Listener {listener} gets a wrong MBAP length from {client}");
+        let advice = "Correct the client: the length must count the unit id and all bytes after \
+                      it. No setting of the gateway cures this.";
+        return goes_on(episode).then(|| warning("mbap_length", finding, advice));
+    }
     let finding = match episode.unit {
         Some(unit) => format!("Listener {listener} refused a request from {client} to unit {unit}"),
         None => format!("Listener {listener} turned {client} away"),
@@ -114,8 +134,32 @@ fn title(slave: &Slave) -> String {
     }
 }
 
+/// Where a slave's own keys go.
+fn table(slave: &Slave) -> &'static str {
+    if slave.name.is_some() { "its [slave] table" } else { "a [slave] table for it" }
+}
+
+/// Only for a bus with a line.
 fn speed(bus: &Bus) -> String {
-    format!("{} {}", bus.baud, bus.mode)
+    format!("{} {}", bus.baud.unwrap_or_default(), bus.mode.as_deref().unwrap_or_default())
+}
+
+/// Two digits are all that a mean of a few deserves, and they keep a sentence still.
+fn roughly(time: Duration) -> String {
+    let millis = time.as_millis().max(1);
+    let step = 10_u128.pow(millis.ilog10().saturating_sub(1));
+    match (millis + step / 2) / step * step {
+        millis @ ..1000 => format!("{millis} ms"),
+        millis => format!("{} s", millis as f64 / 1e3),
+    }
+}
+
+/// As the configuration spells it.
+fn spelt(time: Duration) -> String {
+    match time.as_millis() {
+        millis if millis % 1000 == 0 => format!("{}s", millis / 1000),
+        millis => format!("{millis}ms"),
+    }
 }
 
 fn many(count: u64, noun: &str) -> String {
@@ -135,8 +179,5 @@ fn timeout_for(slowest: Duration) -> String {
         101..=1000 => 50,
         _ => 500,
     };
-    match needed.next_multiple_of(step) {
-        millis if millis % 1000 == 0 => format!("{}s", millis / 1000),
-        millis => format!("{millis}ms"),
-    }
+    spelt(Duration::from_millis(needed.next_multiple_of(step) as u64))
 }

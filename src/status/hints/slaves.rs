@@ -1,8 +1,12 @@
-//! Hints about who answers: a dead slave or a dead bus, and slow or forgetful slaves.
+//! Hints about who answers: a dead slave or a dead bus, and slow slaves.
 
+use std::time::Duration;
+
+use super::super::misses::USUAL_GAP;
 use super::super::report::{Bus, Hint, Slave, State};
-use super::{OFTEN, about, error, speed, timeout_for, title, warning};
+use super::{OFTEN, about, error, habits, roughly, speed, spelt, timeout_for, title, warning};
 use crate::exchange::Fault;
+use crate::exchange::advice::Medium;
 
 /// More slaves than this with one trouble share a hint.
 const MOST_SINGLY: usize = 3;
@@ -12,30 +16,40 @@ pub fn find(bus: &Bus) -> Vec<Hint> {
     if let Some(hint) = dead_bus(bus) {
         return vec![hint];
     }
-    let each = |hint: fn(&Bus, &Slave) -> Option<Hint>| {
-        bus.slaves.iter().filter_map(|slave| Some(about(slave, hint(bus, slave)?))).collect()
+    let each = |hint: &dyn Fn(&Slave) -> Option<Hint>| {
+        bus.slaves.iter().filter_map(|slave| Some(about(slave, hint(slave)?))).collect()
     };
     let slowest =
         bus.slaves.iter().filter_map(|slave| Some(slave.timeout_ms.0 + slave.late_ms?.max.0));
     let raise =
         format!("Raise their `timeout` to {}.", timeout_for(slowest.max().unwrap_or_default()));
-    let shared = "Check what they share: a power supply, a branch of the cable, a speed.";
+    let shared = match bus.link {
+        Medium::Tcp => "Check the unit ids in the clients and in the device.",
+        _ => "Check what they share: a power supply, a branch of the cable, a speed.",
+    };
+    let odd = |key, finding| together(each(&|slave| habits::odd(slave, key)), finding, None);
     [
-        together(each(dead), "do not answer", shared),
-        together(each(slow), "are slow, and reply after their timeout", &raise),
-        together(each(nearly_late), "reply just before their timeout", "Raise their `timeout`."),
+        together(each(&|slave| dead(bus, slave)), "do not answer", Some(shared)),
+        odd("reply_address", "answer under another address"),
+        odd("reply_crc", "send their CRC high byte first"),
+        odd("strict", "send replies that differ from the standard's"),
+        together(each(&slow), "are slow, and reply after their timeout", Some(&raise)),
         together(
-            each(forgetful),
-            "miss some requests",
-            "Check the cable, or set a `gap` such as 20ms.",
+            each(&nearly_late),
+            "reply just before their timeout",
+            Some("Raise their `timeout`."),
         ),
+        together(each(&|slave| habits::misses(bus.link, slave)), "miss some requests", None),
+        together(each(&habits::ignores), "ignore certain requests", None),
+        together(each(&habits::swept), "could be read in fewer requests", None),
     ]
     .into_iter()
     .flatten()
     .collect()
 }
 
-fn together(mut hints: Vec<Hint>, finding: &str, advice: &str) -> Vec<Hint> {
+/// Without `advice` for all, the first slave serves as an example.
+fn together(mut hints: Vec<Hint>, finding: &str, advice: Option<&str>) -> Vec<Hint> {
     if hints.len() <= MOST_SINGLY {
         return hints;
     }
@@ -43,36 +57,79 @@ fn together(mut hints: Vec<Hint>, finding: &str, advice: &str) -> Vec<Hint> {
     let list = addresses.map(|address| address.to_string()).collect::<Vec<_>>().join(", ");
     let more = if hints.len() > MOST_NAMED { " and more" } else { "" };
     let finding = format!("{} slaves {finding}: addresses {list}{more}", hints.len());
-    vec![Hint { address: None, finding, advice: advice.to_owned(), ..hints.swap_remove(0) }]
+    let first = hints.swap_remove(0);
+    let example = || format!("For example: {}. {}", first.finding, first.advice);
+    vec![Hint { address: None, finding, advice: advice.map_or_else(example, Into::into), ..first }]
 }
 
 fn dead_bus(bus: &Bus) -> Option<Hint> {
-    let (faults, speed) = (&bus.recent.faults, speed(bus));
     let offline = || bus.slaves.iter().filter(|slave| slave.state == State::Offline);
     let Some(last_answer) = bus.last_answer_seconds_ago else {
-        let garbage = [Fault::Crc, Fault::Truncated, Fault::Noise, Fault::Framing, Fault::Parity];
-        if faults.of(&garbage) >= OFTEN {
-            let advice = format!(
-                "Check that the slaves use {speed} (`baud` and `mode`), that A and B are not \
-                 swapped, and that no two slaves have one address."
-            );
-            return Some(error("bus_garbled", "Bytes arrive, but never an intact reply", advice));
-        }
-        let advice = format!(
-            "Check the slaves' power, that A and B are not swapped, that the slaves use {speed}, \
-             and `direction`. With the gateway stopped, `rtugate scan` finds addresses and speeds."
-        );
-        let asked = faults.of(&[Fault::Timeout]) > 0 || offline().next().is_some();
-        return asked.then(|| error("bus_silent", "No slave has ever answered", advice));
+        // An odd reply shows that the link works.
+        let has_quirks = bus.slaves.iter().any(|slave| !slave.quirks.is_empty());
+        let asked = bus.recent.faults.of(&[Fault::Timeout]) > 0 || offline().next().is_some();
+        return garbled(bus).or_else(|| asked.then(|| silent(bus))).filter(|_| !has_quirks);
     };
     // A slave that answered an hour ago, and was not asked since, proves nothing about the cable.
     let known = || offline().filter(|slave| slave.last_answer_seconds_ago.is_some());
     let since_then = known().filter(|slave| slave.silent_for < Some(last_answer)).count();
     let all = bus.slaves.iter().all(|slave| matches!(slave.state, State::Offline | State::Unknown));
-    let advice = "They all fell silent, so look at what they share: the cable at the gateway's \
-                  end, the adapter, and their power supply.";
+    let advice = match bus.link {
+        Medium::Serial => {
+            "They all fell silent, so look at what they share: the cable at the gateway's end, \
+             the adapter, and their power supply."
+        }
+        Medium::RtuOverTcp => {
+            "The converter still takes connections. Check the cable behind it and the slaves' \
+             power supply, or restart it."
+        }
+        Medium::Tcp => {
+            "The device still takes connections. Check that Modbus is enabled on it and that no \
+             other client keeps it busy, or restart it."
+        }
+    };
     (since_then >= 2 || all && known().count() >= 2)
         .then(|| error("bus_silent", "No slave answers any more", advice))
+}
+
+fn garbled(bus: &Bus) -> Option<Hint> {
+    let garbage = [Fault::Crc, Fault::Truncated, Fault::Noise, Fault::Framing, Fault::Parity];
+    let advice = match bus.link {
+        Medium::Serial => format!(
+            "Check that the slaves use {} (`baud` and `mode`), that A and B are not swapped, and \
+             that no two slaves have one address.",
+            speed(bus)
+        ),
+        Medium::RtuOverTcp => "Check the speed that is set in the converter, and that A and B are \
+                               not swapped. If it is set to Modbus TCP, write `tcp://` in `device`."
+            .into(),
+        Medium::Tcp => "Check the port in `device`. For a transparent converter, write \
+                        `rtu-over-tcp://` there."
+            .into(),
+    };
+    (bus.recent.faults.of(&garbage) >= OFTEN)
+        .then(|| error("bus_garbled", "Bytes arrive, but never an intact reply", advice))
+}
+
+fn silent(bus: &Bus) -> Hint {
+    let delay = "A device that needs time after connecting needs `connect_delay = \"2s\"`.";
+    let advice = match bus.link {
+        Medium::Serial => format!(
+            "Check the slaves' power, that A and B are not swapped, that the slaves use {}, and \
+             `direction`. With the gateway stopped, `rtugate scan` finds addresses and speeds. A \
+             slave that sleeps needs `retry_silence = true`.",
+            speed(bus)
+        ),
+        Medium::RtuOverTcp => format!(
+            "The converter takes the connection. Check the unit id, the speed that is set in the \
+             converter, and A and B. If it is set to Modbus TCP, write `tcp://` in `device`. {delay}"
+        ),
+        Medium::Tcp => format!(
+            "The device takes the connection. Check the unit id: many want 1, 0 or 255. For a \
+             transparent converter, write `rtu-over-tcp://` in `device`. {delay}"
+        ),
+    };
+    error("bus_silent", "No slave has ever answered", advice)
 }
 
 fn dead(bus: &Bus, slave: &Slave) -> Option<Hint> {
@@ -81,27 +138,40 @@ fn dead(bus: &Bus, slave: &Slave) -> Option<Hint> {
     }
     let others = bus.slaves.iter().any(|other| other.state == State::Up);
     let check = if others { "Others answer, so check" } else { "Check" };
-    let (finding, advice) = match slave.last_answer_seconds_ago {
-        Some(_) => ("has stopped answering", format!("{check} its power and its wires.")),
-        None => (
-            "is dead: it has never answered",
-            format!("{check} its power, its wires, its address, and that it uses {}.", speed(bus)),
-        ),
+    let is_new = slave.last_answer_seconds_ago.is_none();
+    let what = match (bus.link, is_new) {
+        (Medium::Tcp, true) => "its unit id".to_owned(),
+        (Medium::Tcp, false) => {
+            "that it is switched on, and that no other client keeps it busy".into()
+        }
+        (_, true) => format!("its power, its wires, its address, and that it uses {}", speed(bus)),
+        (_, false) => "its power and its wires".into(),
     };
+    // A slave that needs a pause or a wake-up on each request looks just like a dead one.
+    let otherwise = if slave.is_crowded && slave.profile.gap() < USUAL_GAP {
+        format!(
+            " If it needs a pause after their traffic, set its `gap = \"{}\"`.",
+            spelt(USUAL_GAP)
+        )
+    } else if !slave.profile.retry_silence && bus.link != Medium::Tcp {
+        " If it sleeps, set its `retry_silence = true`.".into()
+    } else {
+        String::new()
+    };
+    let finding = if is_new { "is dead: it has never answered" } else { "has stopped answering" };
+    let advice = format!("{check} {what}.{otherwise}");
     Some(error("slave_offline", format!("{} {finding}", title(slave)), advice))
 }
 
-fn slow(_: &Bus, slave: &Slave) -> Option<Hint> {
-    let late = slave.late_ms.filter(|_| slave.state == State::Slow)?;
-    // Two digits are all that a mean of a few replies deserves, and they keep the sentence still.
-    let millis = late.mean.0.as_millis().max(1);
-    let step = 10_u128.pow(millis.ilog10().saturating_sub(1));
-    let (name, about) = (title(slave), (millis + step / 2) / step * step);
-    let finding = format!("{name} is slow: replies arrive about {about} ms after the timeout");
-    Some(warning("slave_slow", finding, raise(slave, slave.timeout_ms.0 + late.max.0)))
+fn slow(slave: &Slave) -> Option<Hint> {
+    let (late, timeout) =
+        (slave.late_ms.filter(|_| slave.state == State::Slow)?, slave.timeout_ms.0);
+    let (name, delay) = (title(slave), roughly(timeout + late.mean.0));
+    let finding = format!("{name} is slow: it takes about {delay} to answer");
+    Some(warning("slave_slow", finding, raise(slave, timeout + late.max.0)))
 }
 
-fn nearly_late(_: &Bus, slave: &Slave) -> Option<Hint> {
+fn nearly_late(slave: &Slave) -> Option<Hint> {
     let slowest = slave.response_ms.filter(|_| slave.state == State::Up)?.max.0;
     let finding =
         format!("{} takes up to {} ms, close to its timeout", title(slave), slowest.as_millis());
@@ -109,19 +179,9 @@ fn nearly_late(_: &Bus, slave: &Slave) -> Option<Hint> {
         .then(|| warning("slave_nearly_late", finding, raise(slave, slowest)))
 }
 
-fn raise(slave: &Slave, slowest: std::time::Duration) -> String {
-    let (old, new) = (slave.timeout_ms.0.as_millis(), timeout_for(slowest));
+fn raise(slave: &Slave, slowest: Duration) -> String {
+    let (old, new) = (spelt(slave.timeout_ms.0), timeout_for(slowest));
     let place =
         if slave.name.is_some() { "its [slave] table" } else { "a [slave] table or the bus" };
-    format!("Raise `timeout` to {new} in {place}. It is {old}ms now.")
-}
-
-fn forgetful(_: &Bus, slave: &Slave) -> Option<Hint> {
-    let misses = slave.recent.faults.of(&[Fault::Timeout]);
-    let finding =
-        format!("{} missed {misses} of {} requests", title(slave), misses + slave.recent.replies);
-    let advice = "It may need a longer pause before a request: set its `gap` to 20ms. \
-                  Otherwise requests reach it damaged: check its wires.";
-    (matches!(slave.state, State::Up | State::Silent) && u64::from(slave.comebacks) >= OFTEN)
-        .then(|| warning("slave_misses", finding, advice))
+    format!("Raise `timeout` to {new} in {place}. It is {old} now.")
 }

@@ -1,5 +1,5 @@
 use super::*;
-use crate::exchange::{BusEvent, Event, Fault, Outcome};
+use crate::exchange::{BusEvent, Event, Fault, Outage, Outcome, Quirk};
 use crate::status::tests::{Scene, ms};
 
 /// Demands exactly these kinds, each with its section in the manual, and gives all their words.
@@ -44,7 +44,7 @@ fn late_replies_name_a_timeout_and_the_hint_goes_once_that_is_set() {
     scene.bus(BusEvent::Slave { address: 1, up: false });
     assert_eq!(
         expect(&scene, &["slave_slow"]),
-        "meter (address 1) is slow: replies arrive about 120 ms after the timeout. \
+        "meter (address 1) is slow: it takes about 870 ms to answer. \
          Raise `timeout` to 1s in its [slave] table. It is 750ms now.\n"
     );
     scene.now += ms(900_000);
@@ -58,6 +58,9 @@ fn a_slow_slave_that_dies_is_dead() {
     let mut scene = healthy();
     late(&mut scene, 1, 100);
     scene.faults(1, Fault::Timeout, 3);
+    expect(&scene, &["slave_slow"]);
+    scene.now += ms(2000);
+    scene.faults(1, Fault::Timeout, 1);
     assert!(expect(&scene, &["slave_offline"]).contains("has stopped answering"));
 }
 
@@ -178,7 +181,7 @@ fn what_the_port_said_once_stays_until_it_is_mended() {
     scene.configure("echo = true");
     assert!(expect(&scene, &["port_shared"]).contains("agetty"));
     scene.faults(1, Fault::Timeout, 3);
-    scene.bus(BusEvent::Down("/dev/x has hung up".into(), crate::exchange::Outage::Port));
+    scene.bus(BusEvent::Down("/dev/x has hung up".into(), Outage::Port));
     assert!(expect(&scene, &["port_down"]).contains("/dev/x has hung up"));
     scene.bus(BusEvent::Up);
     expect(&scene, &["slave_offline"]);
@@ -216,4 +219,80 @@ fn troubles_beside_the_line_have_hints_with_errors_first() {
     assert!(expect(&scene, &["reload_failed", "certificate"]).contains("has expired"));
     scene.configure("");
     expect(&scene, &[]);
+}
+
+#[test]
+fn time_spent_reading_ahead_does_not_fill_the_line() {
+    let mut scene = healthy();
+    scene.now = ms(19_990);
+    scene.bus(BusEvent::Occupied(ms(11_000)));
+    expect(&scene, &["line_nearly_full"]);
+    scene.bus(BusEvent::Background(ms(10_000)));
+    expect(&scene, &[]);
+}
+
+#[test]
+fn one_odd_reply_among_good_ones_is_no_habit() {
+    let mut scene = healthy();
+    scene.bus(BusEvent::Quirk { address: 1, quirk: Quirk::ReplyAddress(9) });
+    expect(&scene, &["reply_address"]);
+    scene.replies(1, 1);
+    expect(&scene, &[]);
+}
+
+#[test]
+fn many_slaves_with_one_quirk_share_a_hint_that_names_the_key() {
+    let mut scene = healthy();
+    (1..=4).for_each(|address| scene.bus(BusEvent::Quirk { address, quirk: Quirk::ReplyCrc }));
+    assert!(expect(&scene, &["reply_crc"]).contains("`reply_crc = \"swapped\"`"));
+}
+
+#[test]
+fn a_wrong_mbap_length_is_not_just_a_refusal() {
+    let (mut scene, reason) = (healthy(), Rejection::StreamLength);
+    scene.record(Event::Rejected { listener: "main", peer: None, reason, detail: "" });
+    assert!(expect(&scene, &["mbap_length"]).contains("Correct the client"));
+}
+
+fn modbus_tcp() -> Scene {
+    let mut scene = Scene::new("");
+    let text = "[bus.main]\ndevice = \"tcp://inverter\"";
+    scene.record(Event::Configured(&crate::config::parse(text, "a.toml".as_ref(), &[]).unwrap()));
+    scene
+}
+
+#[test]
+fn each_cause_of_a_missing_connection_has_its_hint() {
+    use Outage::*;
+    for outage in [Unresolved, Unreachable, Refused, HangsUp, OwnListener] {
+        let mut scene = modbus_tcp();
+        scene.bus(BusEvent::Down("the reason".into(), outage));
+        let words = expect(&scene, &[outage.label()]);
+        assert!(words.contains("the reason") && !words.contains("port"), "{words}");
+    }
+    let mut scene = modbus_tcp();
+    scene.bus(BusEvent::Quirk { address: 1, quirk: Quirk::Framing });
+    assert!(expect(&scene, &["wrong_framing"]).contains("\"rtu-over-tcp://inverter:502\""));
+}
+
+#[test]
+fn nothing_about_a_modbus_tcp_device_speaks_of_a_serial_line() {
+    use crate::exchange::advice::{fault_advice, offline_advice, reopen_advice};
+    let mut words = [offline_advice, reopen_advice].map(|advice| advice(Medium::Tcp)).concat();
+    for kind in [Fault::Timeout, Fault::Truncated, Fault::Mismatch, Fault::Noise, Fault::Jammed] {
+        words += fault_advice(kind, Medium::Tcp).unwrap_or_default();
+        for (working, failing) in [(0, 1), (1, 1), (2, 1), (2, 2), (1, 9)] {
+            let mut scene = modbus_tcp();
+            (1..=working).for_each(|address| scene.replies(address, 1));
+            (1..=failing).for_each(|address| scene.faults(address, kind, 3));
+            scene.bus(BusEvent::Occupied(ms(5000)));
+            words += &serde_json::to_string(&scene.report().hints).unwrap();
+        }
+    }
+    assert!(words.contains("slave_offline") && words.contains("bus_garbled"));
+    for word in
+        ["baud", "9600", "cable", "wire", "wiring", "termination", "bias", "adapter", "A and B"]
+    {
+        assert!(!words.contains(word), "{word} is in {words}");
+    }
 }

@@ -1,0 +1,110 @@
+//! Hints about a slave that works, but only with the right key: odd replies, missed requests, sweeps.
+
+use std::time::Duration;
+
+use super::super::misses::{Cause, round_up};
+use super::super::report::{Hint, Severity, Slave, State};
+use super::{OFTEN, error, many, roughly, spelt, table, title, warning};
+use crate::exchange::advice::Medium;
+use crate::exchange::{Fault, Quirk};
+
+const MOST_NAMED: usize = 3;
+const LEAST_CACHE: Duration = Duration::from_secs(1);
+
+/// For the quirk that `key` cures.
+pub fn odd(slave: &Slave, key: &str) -> Option<Hint> {
+    let quirk = *slave.quirks.iter().find(|quirk| quirk.key() == key)?;
+    let (habit, value) = match quirk {
+        Quirk::ReplyAddress(from) => (format!("answers as address {from}"), from.to_string()),
+        Quirk::ReplyCrc => ("sends its CRC high byte first".into(), "\"swapped\"".into()),
+        Quirk::Strict => ("sends replies that differ from the standard's".into(), "false".into()),
+        Quirk::TransactionIds | Quirk::Framing => return None,
+    };
+    let advice = format!("Set `{key} = {value}` in {}.", table(slave));
+    Some(error(quirk.key(), format!("{} {habit}", title(slave)), advice))
+}
+
+/// What the misses have in common, and the setting for that.
+fn cure(cause: Cause) -> (&'static str, String) {
+    let pause = |key, time| format!("`{key} = \"{}\"`", spelt(time));
+    let repeat = "`retry_silence = true`".to_owned();
+    let neighbour = "The misses follow requests that another slave does not answer";
+    match cause {
+        Cause::Crowded(gap) => {
+            ("The misses closely follow other slaves' traffic", pause("gap", gap))
+        }
+        Cause::Hurried(rest) => {
+            ("The misses closely follow its own last reply", pause("rest", rest))
+        }
+        Cause::DeadNeighbour(gap) => (neighbour, gap.map_or(repeat, |gap| pause("gap", gap))),
+        Cause::Asleep => ("The misses follow a long quiet, as if they only wake it", repeat),
+        Cause::Unknown => ("The misses follow no pattern", repeat),
+    }
+}
+
+pub fn misses(link: Medium, slave: &Slave) -> Option<Hint> {
+    let cause = slave.diagnosis.misses.filter(|_| is_alive(slave))?;
+    let (name, missed) = (title(slave), slave.recent.faults.of(&[Fault::Timeout]));
+    let finding = match missed {
+        OFTEN.. => format!("{name} missed {missed} of {} requests", missed + slave.recent.replies),
+        _ => format!("{name} keeps missing requests"),
+    };
+    let (pattern, mut setting) = cure(cause);
+    let (repeats, retries) = (setting.contains("retry_silence"), slave.profile.retries);
+    if repeats && slave.profile.retry_silence {
+        setting = format!("`retries = {}`", (retries + 2).min(15));
+    } else if repeats && retries == 0 {
+        setting += " and `retries = 1`";
+    }
+    let more = match (cause, link) {
+        (Cause::Unknown, Medium::Tcp) => ", and check the network",
+        (Cause::Unknown, _) => ", and check its wires",
+        (Cause::DeadNeighbour(_), _) => ", or stop asking that slave",
+        _ => "",
+    };
+    let writes =
+        if repeats && !slave.profile.retry_writes { " Only reads are repeated." } else { "" };
+    let advice = format!("{pattern}. Set {setting} in {}{more}.{writes}", table(slave));
+    Some(warning("slave_misses", finding, advice))
+}
+
+pub fn ignores(slave: &Slave) -> Option<Hint> {
+    let (asks, cause) = slave.diagnosis.ignored.as_ref().filter(|_| is_alive(slave))?;
+    let named: Vec<String> = asks.iter().take(MOST_NAMED).map(ToString::to_string).collect();
+    let more = if asks.len() > MOST_NAMED { " and more" } else { "" };
+    let finding = format!("{} never answers {}{more}", title(slave), named.join(", "));
+    let lacks = "Look the function and the offsets up in its manual, and correct the client.";
+    let advice = match (cause, cure(*cause)) {
+        (Cause::Unknown, _) => format!("It answers other requests. {lacks}"),
+        (_, (pattern, setting)) => {
+            format!("{lacks} {pattern}, so if they are right, set {setting} in {}.", table(slave))
+        }
+    };
+    Some(warning("request_ignored", finding, advice))
+}
+
+fn is_alive(slave: &Slave) -> bool {
+    matches!(slave.state, State::Up | State::Silent)
+}
+
+pub fn swept(slave: &Slave) -> Option<Hint> {
+    let sweep = slave.sweep?;
+    let finding = format!(
+        "{} could be read in {} in place of {}",
+        title(slave),
+        many(sweep.blocks as u64, "request"),
+        sweep.reads
+    );
+    // A block must stay fresh until its last part has been asked for.
+    let needed = round_up(sweep.span.max(LEAST_CACHE));
+    let cache = slave.profile.cache.filter(|cache| *cache >= needed);
+    let also = cache.map_or(format!(" and `cache = \"{}\"`", spelt(needed)), |_| String::new());
+    let advice = format!(
+        "Set `read_ahead = \"blocks\"`{also} in {}, unless its registers change when read. That \
+         saves about {} of the {} that each round takes.",
+        table(slave),
+        roughly(sweep.saved),
+        roughly(sweep.line_time),
+    );
+    Some(Hint { severity: Severity::Tip, ..warning("read_ahead", finding, advice) })
+}
