@@ -1,6 +1,7 @@
 //! The real engine in virtual time: scripted cases, and a seeded simulation of everything at once.
 
 mod ahead;
+mod cures;
 mod faults;
 mod healing;
 mod network;

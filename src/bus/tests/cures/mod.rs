@@ -1,0 +1,242 @@
+//! The real engine feeds the status. Each test meets a fault, sets what the hint says, and demands
+//! that the fault and the hint go.
+
+mod habits;
+mod line;
+mod network;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use super::ms;
+use super::slaves::{answer, good, read};
+use super::world::{Sent, World};
+use crate::bus::engine::Engine;
+use crate::config::{self, Config, Priority};
+use crate::exchange::{BusEvent, Client, Event, Exchange, Outcome, Peer};
+use crate::protocol::{Framing, ascii, rtu};
+use crate::status::{Hint, Report, Status};
+
+/// A request as the slaves hear it. Times count from the start.
+struct Heard {
+    address: u8,
+    pdu: Vec<u8>,
+    /// Its transaction id, if it came as Modbus TCP.
+    id: Option<u16>,
+    baud: u32,
+    at: Duration,
+    /// The silence before it.
+    gap: Duration,
+}
+
+/// Bytes, each after so many milliseconds of silence.
+type Bursts = Vec<(u64, Vec<u8>)>;
+
+fn reply(heard: &Heard) -> Bursts {
+    vec![(5, good(heard.address, &heard.pdu))]
+}
+
+fn reply_if(hears: bool, heard: &Heard) -> Bursts {
+    if hears { reply(heard) } else { Vec::new() }
+}
+
+/// What a client asks, one after the other: each unit, with the request.
+type List = Vec<(u8, Vec<u8>)>;
+
+fn reads(list: &[(u8, u16)]) -> List {
+    list.iter().map(|&(unit, offset)| (unit, read(offset, 1))).collect()
+}
+
+/// A bus whose address 1 has a `[slave]` table.
+struct Site {
+    world: World,
+    status: Status,
+    slaves: Box<dyn FnMut(&Heard) -> Bursts>,
+    echoes: bool,
+    client: Arc<Client>,
+    start: Instant,
+    bus_keys: Vec<String>,
+    slave_keys: Vec<String>,
+    /// The hints that the log was given.
+    logged: Vec<Hint>,
+    /// For address 1, and for the line as a whole.
+    faults: usize,
+    failures: usize,
+    line_time: Duration,
+}
+
+impl Site {
+    fn new(bus_keys: &[&str], slaves: impl FnMut(&Heard) -> Bursts + 'static) -> Self {
+        let (world, address) = (World::on("/dev/null", ""), Peer::Serial("client".into()));
+        let mut site = Self {
+            start: world.now,
+            world,
+            status: Status::default(),
+            slaves: Box::new(slaves),
+            echoes: false,
+            client: Arc::new(Client { id: 0, listener: "main".into(), address, role: None }),
+            bus_keys: vec!["device = \"/dev/null\"".into()],
+            slave_keys: Vec::new(),
+            logged: Vec::new(),
+            faults: 0,
+            failures: 0,
+            line_time: Duration::ZERO,
+        };
+        bus_keys.iter().for_each(|setting| set(&mut site.bus_keys, setting));
+        site.world.engine = Engine::new(site.configure().buses[0].clone(), site.start);
+        site.world.plug(true);
+        site.status.record(Event::Bus("main", &BusEvent::Up), Duration::ZERO);
+        site
+    }
+
+    fn now(&self) -> Duration {
+        self.world.now - self.start
+    }
+
+    fn configure(&mut self) -> &Config {
+        let (bus, slave) = (self.bus_keys.join("\n"), self.slave_keys.join("\n"));
+        let text = format!("[bus.main]\n{bus}\n[slave.meter]\nunit = 1\n{slave}");
+        self.world.config = config::parse(&text, Path::new("test.toml"), &[]).unwrap();
+        self.status.record(Event::Configured(&self.world.config), self.now());
+        &self.world.config
+    }
+
+    /// Reloads with `settings`, each in the table that takes it.
+    fn set(&mut self, settings: &[&str]) {
+        for setting in settings {
+            let of_bus =
+                ["device", "echo", "transaction_ids", "byte_timeout", "baud", "queue_timeout"];
+            let of_bus = of_bus.iter().any(|key| setting.starts_with(key));
+            set(if of_bus { &mut self.bus_keys } else { &mut self.slave_keys }, setting);
+        }
+        let bus = self.configure().buses[0].clone();
+        self.world.engine.reconfigure(bus, self.world.now);
+    }
+
+    /// Does all that is due now, and returns how many requests were answered.
+    fn settle(&mut self) -> usize {
+        let now = self.now();
+        while let Some(sent) = self.world.turn() {
+            if self.echoes {
+                self.world.echo(&sent, &sent.frame, 1);
+            }
+            let Sent { address, pdu, gap, .. } = sent;
+            let id = (self.world.framing() == Framing::Mbap).then_some(sent.id);
+            let heard = Heard { address, pdu, id, baud: sent.speed.baud, at: now, gap };
+            let mut start = sent.end + sent.speed.t35();
+            for (silence, bytes) in (self.slaves)(&heard) {
+                let piece = if self.world.is_network() { bytes.len() } else { 1 };
+                start = self.world.emit(start + ms(silence), &bytes, piece);
+            }
+        }
+        for event in std::mem::take(&mut self.world.engine.events) {
+            self.faults += usize::from(matches!(
+                event,
+                BusEvent::Fault { address: None | Some(1), .. }
+                    | BusEvent::Quirk { .. }
+                    | BusEvent::Late { .. }
+            ));
+            self.logged.extend(self.status.record(Event::Bus("main", &event), now));
+        }
+        let answers = std::mem::take(&mut self.world.engine.answers);
+        for (job, given) in &answers {
+            let exchange = Exchange {
+                client: &self.client,
+                unit: job.address,
+                part_of: None,
+                route: Some(("main", job.address)),
+                request: &job.request,
+                answer: given,
+                refusal: None,
+                duration: self.world.now - job.received,
+            };
+            self.status.record(Event::Exchange(exchange), now);
+            self.failures += usize::from(job.address == 1 && given.outcome != Outcome::Ok);
+            self.line_time += given.line_time;
+            if given.outcome == Outcome::Ok && job.request[0] == 3 {
+                assert_eq!(
+                    given.reply.as_deref(),
+                    Some(&answer(job.address.into(), &job.request)[..])
+                );
+            }
+        }
+        answers.len()
+    }
+
+    fn advance(&mut self, limit: Instant) {
+        self.world.now = self.world.next_event().map_or(limit, |next| next.min(limit));
+    }
+
+    fn pass_until(&mut self, end: Instant) {
+        self.settle();
+        while self.world.now < end {
+            self.advance(end);
+            self.settle();
+        }
+    }
+
+    /// A client asks all of `list`, every `period` milliseconds, for so many `seconds`.
+    fn poll(&mut self, list: &List, period: u64, seconds: u64) {
+        let end = self.world.now + ms(seconds * 1000);
+        (self.faults, self.failures, self.line_time) = Default::default();
+        while self.world.now < end {
+            // Refusals take no time, and the clock must move.
+            let next = self.world.now + ms(period.max(20));
+            for (unit, request) in list {
+                self.world.submit(0, Priority::Normal, *unit, request);
+                while self.settle() == 0 {
+                    assert!(self.world.now < end + ms(120_000), "a request was never answered");
+                    self.advance(self.world.now + ms(1000));
+                }
+            }
+            self.pass_until(next);
+        }
+    }
+
+    fn report(&self) -> Report {
+        self.status.report(self.now(), UNIX_EPOCH)
+    }
+
+    /// Demands that there are exactly these kinds, each in the manual. Gives the first one's words.
+    #[track_caller]
+    fn expect(&self, kinds: &[&str]) -> String {
+        let hints = self.report().hints;
+        assert_eq!(hints.iter().map(|hint| hint.kind).collect::<Vec<_>>(), kinds, "{hints:#?}");
+        let manual = std::fs::read_to_string("docs/troubleshooting.md").unwrap();
+        assert!(
+            kinds.iter().all(|kind| manual.contains(&format!("`{kind}`"))),
+            "{kinds:?} is not in the manual"
+        );
+        hints.first().map(|hint| format!("{}. {}", hint.finding, hint.advice)).unwrap_or_default()
+    }
+
+    /// Sets the `settings`, which the hint with these `words` must name. Then polls until the recent
+    /// figures are all new, and once more, in which no request to address 1 may fail.
+    #[track_caller]
+    fn cure(&mut self, words: &str, settings: &[&str], list: &List, period: u64) {
+        for setting in settings {
+            assert!(words.contains(&format!("`{setting}`")), "{setting} is not in: {words}");
+        }
+        self.set(settings);
+        self.expect_service(list, period);
+    }
+
+    #[track_caller]
+    fn expect_service(&mut self, list: &List, period: u64) {
+        self.poll(list, period, 70);
+        self.poll(list, period, 70);
+        assert_eq!(self.failures, 0, "{:#?}", self.report().hints);
+    }
+
+    #[track_caller]
+    fn expect_no_fault(&self) {
+        self.expect(&[]);
+        assert_eq!(self.faults, 0);
+    }
+}
+
+fn set(keys: &mut Vec<String>, setting: &str) {
+    keys.retain(|old| old.split(' ').next() != setting.split(' ').next());
+    keys.push(setting.to_owned());
+}
