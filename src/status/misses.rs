@@ -40,6 +40,11 @@ pub enum Cause {
     Crowded(Duration),
     /// They closely follow its own reply. This `rest` should do.
     Hurried(Duration),
+    /// They closely follow both, so only a try tells which key is needed.
+    CrowdedOrHurried {
+        gap: Duration,
+        rest: Duration,
+    },
     /// They follow a request that another slave did not answer. A `gap` may do, if that came soon.
     DeadNeighbour(Option<Duration>),
     /// They follow a long time without a request.
@@ -132,7 +137,11 @@ impl Misses {
                 profile.retry_writes || run.first.attempt.ask.is_none_or(|a| a.is_read);
             let repeated =
                 profile.retry_silence && may_repeat && run.length <= profile.retries.into();
-            !repeated || matches!(cause, Cause::Crowded(_) | Cause::Hurried(_))
+            !repeated
+                || matches!(
+                    cause,
+                    Cause::Crowded(_) | Cause::Hurried(_) | Cause::CrowdedOrHurried { .. }
+                )
         };
         let is_recent = |run: &&&Run| {
             run.first.attempt.sent + MINUTE > now
@@ -163,45 +172,39 @@ impl Misses {
             times.truncate(times.len() - times.len() / 8);
             let limit = times.last().filter(|limit| **limit < longest)?.saturating_add(JITTER);
             let enough = self.answered.iter().map(time).filter(|time| *time > limit).min()?;
-            let chance = self.chance(times.len(), |sample| time(sample) <= limit)?;
-            Some((chance, limit, enough))
+            self.explains(times.len(), |sample| time(sample) <= limit).then_some((limit, enough))
         };
         let follow = |before| missed.iter().filter(|it| it.attempt.before == before).count();
         let after_neighbour = |it: &Sample| it.attempt.before == Before::DeadNeighbour;
-        if missed.iter().all(after_neighbour)
-            && self.chance(missed.len(), after_neighbour).is_some()
-        {
+        if missed.iter().all(after_neighbour) && self.explains(missed.len(), after_neighbour) {
             let soon = missed.iter().all(|it| it.attempt.quiet < LONGEST_GAP);
             return Cause::DeadNeighbour(soon.then_some(NEIGHBOUR_GAP));
         }
-        let crowded = too_short(|it| it.attempt.quiet, LONGEST_GAP)
-            .filter(|_| follow(Before::Own) < missed.len());
-        let hurried = too_short(|it| it.since_reply, LONGEST_REST);
-        // Where both fit equally, the gap is tried first.
-        let by_gap = |&(chance, ..): &(f64, Duration, Duration)| {
-            hurried.is_none_or(|(other, ..)| {
-                chance < other || chance == other && profile.gap() < USUAL_GAP
-            })
-        };
-        if let Some((_, limit, enough)) = crowded.filter(by_gap) {
-            return Cause::Crowded(pause(limit.max(profile.gap()), enough, USUAL_GAP));
-        }
-        if let Some((_, limit, enough)) = hurried {
-            return Cause::Hurried(pause(limit.max(profile.rest), enough, USUAL_REST));
+        let gap = too_short(|it| it.attempt.quiet, LONGEST_GAP)
+            .filter(|_| follow(Before::Own) < missed.len())
+            .map(|(limit, enough)| pause(limit.max(profile.gap()), enough, USUAL_GAP));
+        let rest = too_short(|it| it.since_reply, LONGEST_REST)
+            .map(|(limit, enough)| pause(limit.max(profile.rest), enough, USUAL_REST));
+        match (gap, rest) {
+            (Some(gap), Some(rest)) if profile.gap() < USUAL_GAP => {
+                return Cause::CrowdedOrHurried { gap, rest };
+            }
+            (_, Some(rest)) => return Cause::Hurried(rest),
+            (Some(gap), None) => return Cause::Crowded(gap),
+            (None, None) => {}
         }
         let least = missed.iter().map(|it| it.since_request).min().filter(|least| *least >= SLEEP);
-        let asleep = least.and_then(|least| {
-            self.chance(missed.len(), |it| it.since_request >= least - least / 8)
+        let is_asleep = least.is_some_and(|least| {
+            self.explains(missed.len(), |it| it.since_request >= least - least / 8)
         });
-        asleep.map_or(Cause::Unknown, |_| Cause::Asleep)
+        if is_asleep { Cause::Asleep } else { Cause::Unknown }
     }
 
-    /// How likely so many misses are to share a circumstance by chance, if that is unlikely.
-    fn chance(&self, misses: usize, circumstance: impl Fn(&Sample) -> bool) -> Option<f64> {
+    /// Whether it is more than chance that so many misses share a circumstance.
+    fn explains(&self, misses: usize, circumstance: impl Fn(&Sample) -> bool) -> bool {
         let alike = self.answered.iter().filter(|sample| circumstance(sample)).count();
         let share = (alike + 1) as f64 / (self.answered.len() + 2) as f64;
-        let chance = share.powi(misses as i32);
-        (misses >= PATTERN && share <= RARE && chance < CHANCE).then_some(chance)
+        misses >= PATTERN && share <= RARE && share.powi(misses as i32) < CHANCE
     }
 }
 

@@ -36,6 +36,10 @@ fn cure(cause: Cause) -> (&'static str, String) {
         Cause::Hurried(rest) => {
             ("The misses closely follow its own last reply", pause("rest", rest))
         }
+        Cause::CrowdedOrHurried { gap, rest } => (
+            "The misses closely follow both other slaves' traffic and its own last reply",
+            format!("{} or, if that does not help, {}", pause("gap", gap), pause("rest", rest)),
+        ),
         Cause::DeadNeighbour(gap) => (neighbour, gap.map_or(repeat, |gap| pause("gap", gap))),
         Cause::Asleep => ("The misses follow a long quiet, as if they only wake it", repeat),
         Cause::Unknown => ("The misses follow no pattern", repeat),

@@ -145,6 +145,24 @@ fn a_slave_that_needs_time_after_its_own_reply_gets_a_rest() {
     }
 }
 
+#[test]
+fn where_a_gap_and_a_rest_both_fit_the_hint_names_both_and_then_the_one_that_is_left() {
+    for (count, period) in [(2, 500), (5, 500), (2, 15_000), (5, 15_000), (12, 60_000)] {
+        let list: List = (0..count).flat_map(|at| reads(&[(1, at * 10), (2, at * 10)])).collect();
+        let (mut site, seconds) = (Site::new(&[], hurried()), (period / 100).max(60));
+        site.poll(&list, period, seconds);
+        let (gap, rest) = ("gap = \"100ms\"", "rest = \"1s\"");
+        let words = site.advice();
+        assert!(words.contains(gap) && words.contains(rest), "{count}, {period}: {words}");
+        site.set(&[gap]);
+        site.poll(&list, period, seconds);
+        let words = site.advice();
+        assert!(!words.contains("`gap"), "{count}, {period}: {words}");
+        site.cure(&words, &[rest], &list, period);
+        site.expect_no_fault();
+    }
+}
+
 /// Sleeps after 3 s, and the first frame only wakes it.
 fn sleepy() -> impl FnMut(&Heard) -> Bursts {
     let mut awake_until = Duration::ZERO;

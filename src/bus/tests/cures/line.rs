@@ -3,7 +3,7 @@
 use super::super::slaves::write;
 use super::*;
 
-fn suggested_timeout(words: &str) -> String {
+pub fn suggested_timeout(words: &str) -> String {
     let (_, rest) = words.split_once("Raise `timeout` to ").unwrap();
     format!("timeout = \"{}\"", rest.split(' ').next().unwrap())
 }
@@ -23,6 +23,23 @@ fn a_slave_of_up_to_ten_timeouts_is_named_with_its_real_delay() {
             // Such a slave fills the line, which is another matter.
             assert!(site.report().hints.iter().all(|hint| hint.kind == "line_nearly_full"));
         }
+    }
+}
+
+#[test]
+fn a_slow_slave_among_quick_ones_is_the_only_one_that_is_blamed() {
+    for (delay, told) in [(1700, "1.7 s"), (4000, "4 s")] {
+        let slaves = move |it: &Heard| match it.address {
+            1 => vec![(delay, good(1, &it.pdu))],
+            _ => reply(it),
+        };
+        let (mut site, list) = (Site::new(&[], slaves), reads(&[(1, 0), (2, 0), (1, 1), (3, 0)]));
+        site.poll(&list, 15_000, 120);
+        let words = site.expect(&["slave_slow"]);
+        assert!(words.contains(&format!("(address 1) is slow: it takes about {told}")), "{words}");
+        site.set(&[&suggested_timeout(&words)]);
+        site.expect_service(&list, 15_000);
+        site.expect_no_fault();
     }
 }
 

@@ -198,6 +198,11 @@ impl Site {
         self.status.report(self.now(), UNIX_EPOCH)
     }
 
+    /// Of all hints.
+    fn advice(&self) -> String {
+        self.report().hints.into_iter().map(|hint| hint.advice + "\n").collect()
+    }
+
     /// Demands that there are exactly these kinds, each in the manual. Gives the first one's words.
     #[track_caller]
     fn expect(&self, kinds: &[&str]) -> String {

@@ -74,3 +74,34 @@ fn a_connection_that_stalled_is_named_as_that() {
     site.poll(&list, 1000, 50);
     assert!(site.expect(&["reopened"]).contains("connection stalled"));
 }
+
+#[test]
+fn a_slow_device_is_named_with_its_real_delay() {
+    for device in [TCP, CONVERTER] {
+        let slow = |it: &Heard| {
+            let (_, bytes) = if it.id.is_some() { modbus_tcp(it) } else { reply(it) }.remove(0);
+            vec![(4200, bytes)]
+        };
+        let (mut site, list) = (Site::new(&[device], slow), reads(&[(1, 0), (1, 1)]));
+        site.poll(&list, 30_000, 120);
+        let words = site.expect(&["slave_slow"]);
+        assert!(words.contains("about 4.2 s"), "{device}: {words}");
+        site.set(&[&line::suggested_timeout(&words)]);
+        site.expect_service(&list, 30_000);
+        site.expect_no_fault();
+    }
+}
+
+#[test]
+fn a_device_that_needs_time_between_requests_gets_a_rest_and_no_gap() {
+    let mut ready = Duration::ZERO;
+    let mut site = Site::new(&[TCP], move |it| {
+        let hears = it.at >= ready;
+        ready = if hears { it.at + ms(1000) } else { ready };
+        if hears { modbus_tcp(it) } else { Vec::new() }
+    });
+    let list = reads(&[(1, 0)]);
+    site.poll(&list, 500, 90);
+    site.cure(&site.advice(), &["rest = \"1s\""], &list, 500);
+    site.expect_no_fault();
+}
