@@ -140,6 +140,60 @@ fn a_line_that_cannot_be_imported_is_refused_with_the_cause() {
         assert!(message.contains(words), "{line}: {message}");
         assert_eq!((output.status.code(), output.stdout.len()), (Some(2), 0), "{line}");
     }
-    let unit = run(&["import-mbusd", "unit"], "unit", b"[Service]\nExecStart=mbusd -d");
-    assert!(String::from_utf8(unit.stderr).unwrap().contains("the line that starts mbusd"));
+}
+
+fn whole(text: &str) -> Output {
+    run(&["import-mbusd", "file"], "file", text.as_bytes())
+}
+
+#[test]
+fn a_whole_unit_gives_what_its_command_gives() {
+    let wanted = typed("-d -p /dev/ttyUSB0 -s 9600").text;
+    for unit in [
+        "[Unit]\nDescription=mbusd -s 1200\n\n[Service]\n#ExecStart=mbusd -s 2400\n\
+         ExecStartPre=/bin/sleep 5\nExecStart=/usr/bin/mbusd -d -p /dev/ttyUSB0 -s 9600\n",
+        "[Service]\r\nExecStart = mbusd -d \\ \r\n; -s 2400 \\\r\n  -p ttyUSB0 -s 9600\r\nUser=pi",
+        "[Service]\nExecStart=mbusd -N 1\nExecStart=\nExecStart=mbusd -d -p ttyUSB0 -s 9600",
+    ] {
+        assert_eq!(checked(whole(unit)).text, wanted, "{unit}");
+    }
+}
+
+#[test]
+fn a_whole_compose_file_gives_what_the_command_of_mbusds_service_gives() {
+    let wanted = typed("-p /dev/ttyUSB0 -s 9600").effective;
+    for command in [
+        "command: -p /dev/ttyUSB0 -s 9600 # the boiler",
+        "\"command\": >-\n      -p /dev/ttyUSB0\n      -s 9600",
+        "command:\n    - -p\n    - /dev/ttyUSB0\n\n    # - -t\n    - -s\n    - '9600'",
+        "command: [\n      \"-p\", \"ttyUSB0\",\n      \"-s\", \"9600\"\n    ]",
+        "entrypoint:\n      - mbusd\n    command: -p ttyUSB0 -s 9600",
+        "entrypoint: mbusd -p ttyUSB0 -s 9600",
+    ] {
+        let file = format!(
+            "---\nservices:\n  hub:\n    image: hub\n    command: -s 1200\n    depends_on: [mbusd]\n  \
+             line:\n    image: 3cky/mbusd\n    {command}\n    ports:\n      - 502:502\nvolumes:\n  data:\n"
+        );
+        assert_eq!(checked(whole(&file)).warns("inside the container").effective, wanted, "{file}");
+    }
+}
+
+#[test]
+fn a_whole_file_without_one_clear_command_is_refused_with_the_cause() {
+    for (file, words) in [
+        ("[Service]\nExecStart=/opt/start.sh", "no ExecStart with mbusd"),
+        ("[Service]\nExecStart=mbusd -d\nExecStart=mbusd -t", "more than one ExecStart"),
+        ("[Service]\nExecStart=mbusd -d -p /dev/%i", "what follows the @"),
+        ("services:", "no service"),
+        ("services:\n  a:\n\timage: mbusd", "with a tab"),
+        ("services:\n a:\n  image: mbusd\n b:\n  image: mbusd", "more than one service"),
+        ("services:\n a:\n  image: mbusd", "the file that it mounts"),
+        ("services:\n a:\n  entrypoint: mbusd -t\n  command: -b", "in both"),
+        ("#!/bin/sh\nmbusd -d", "just the line that starts mbusd"),
+    ] {
+        let output = whole(file);
+        let message = String::from_utf8(output.stderr).unwrap();
+        assert!(message.contains(words), "{file}: {message}");
+        assert_eq!((output.status.code(), output.stdout.len()), (Some(2), 0), "{file}");
+    }
 }

@@ -3,6 +3,7 @@
 mod flags;
 mod parse;
 mod pasted;
+mod starter;
 mod translate;
 mod value;
 
@@ -18,31 +19,29 @@ use parse::Mbusd;
 const EXAMPLES: &str = "Examples:
   rtugate import-mbusd /etc/mbusd/mbusd.conf > rtugate.toml
   rtugate import-mbusd -d -p /dev/ttyUSB0 -s 9600 -m 8N1 -P 502 > rtugate.toml
-  rtugate import-mbusd 'ExecStart=/usr/bin/mbusd -d -c /etc/mbusd.conf -p ttyUSB0' > rtugate.toml";
+  rtugate import-mbusd /etc/systemd/system/mbusd.service > rtugate.toml
+  rtugate import-mbusd ./mbusd.conf docker-compose.yml > rtugate.toml";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// mbusd's configuration file, its command line, or the file and then the command line
+    /// mbusd's configuration file, what starts mbusd (its command line, unit or compose file), or both
     #[arg(required = true, allow_hyphen_values = true, value_name = "FILE_OR_FLAGS")]
     #[arg(value_hint = clap::ValueHint::FilePath)]
     arguments: Vec<OsString>,
 }
 
 pub fn run(Args { arguments }: Args) -> Result<(), Failure> {
-    let (file, line) = match &arguments[..] {
-        [first, rest @ ..] if is_file(Path::new(first), rest.is_empty()) => {
-            (Some(Path::new(first)), rest)
-        }
-        all => (None, all),
-    };
     let mut mbusd = Mbusd::default();
-    if let Some(file) = file {
-        mbusd.read_file(file)?;
-        mbusd.instance = parse::instance(file);
+    let mut rest = &arguments[..];
+    while let [first, after @ ..] = rest
+        && is_file(Path::new(first), after.is_empty())
+    {
+        read_file(Path::new(first), &mut mbusd)?;
+        rest = after;
     }
-    if !line.is_empty() {
-        let command = pasted::command(line.iter().map(|word| word.to_string_lossy()))?;
+    if !rest.is_empty() {
+        let command = pasted::command(rest.iter().map(|word| word.to_string_lossy()))?;
         flags::apply(&command, &mut mbusd)?;
     }
     let translation = translate::translate(&mbusd);
@@ -51,7 +50,20 @@ pub fn run(Args { arguments }: Args) -> Result<(), Failure> {
     print(translation.text)
 }
 
-/// Whether the first argument names mbusd's file, rather than beginning a command line.
+fn read_file(path: &Path, mbusd: &mut Mbusd) -> Result<(), config::Error> {
+    let text = config::read_text(path)?;
+    let Some(line) = starter::command_line(&text) else {
+        mbusd.instance = parse::instance(path);
+        return mbusd.read_text(&text, path);
+    };
+    let line = line.map_err(|why| {
+        let cure = "Give mbusd's own file, or the line that starts mbusd, in quotes";
+        config::Error::at(path.display(), format!("{why}. {cure}"))
+    })?;
+    flags::apply(&pasted::command([line].iter())?, mbusd)
+}
+
+/// Whether an argument names a file to read, rather than beginning a command line.
 fn is_file(first: &Path, alone: bool) -> bool {
     if first.exists() && !first.is_dir() {
         return alone || !is_program(first);

@@ -77,9 +77,12 @@ impl Default for Mbusd {
 }
 
 impl Mbusd {
-    /// A later line wins over an earlier one, and only a whole line can be a comment.
     pub fn read_file(&mut self, path: &Path) -> Result<(), Error> {
-        let text = config::read_text(path)?;
+        self.read_text(&config::read_text(path)?, path)
+    }
+
+    /// A later line wins over an earlier one, and only a whole line can be a comment.
+    pub fn read_text(&mut self, text: &str, path: &Path) -> Result<(), Error> {
         let mut settings = (1..)
             .zip(text.lines().map(str::trim))
             .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
@@ -90,8 +93,8 @@ impl Mbusd {
         for (number, line) in settings {
             let fail = |message: String| Error::at(format!("{}:{number}", path.display()), message);
             let Some((key, value)) = line.split_once('=') else {
-                let cure = if text.contains("ExecStart") || text.contains("services:") {
-                    "Of a unit or compose file, give just the line that starts mbusd, in quotes"
+                let cure = if text.contains("services") || text.starts_with("#!") {
+                    "Of this kind of file, give just the line that starts mbusd, in quotes"
                 } else {
                     "Write key = value, or begin a comment with #"
                 };
