@@ -90,6 +90,9 @@ impl File<'_> {
             _ if error.message().contains("duplicate") => {
                 "Remove or rename one of the two".to_owned()
             }
+            _ if code.starts_with("```") => {
+                "Remove this line, which only frames an example".to_owned()
+            }
             _ if code.contains(['“', '”', '„', '‘', '’']) => {
                 "Use straight quotes (\")".to_owned()
             }

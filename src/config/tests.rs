@@ -45,6 +45,7 @@ fn a_mistake_names_its_line_and_its_cure() {
         ("echo = 1", 3, "true or false"),
         ("timeout = 750", 3, "\"750ms\""),
         ("timeout = 750ms", 3, "timeout = \"750ms\""),
+        ("```toml", 3, "Remove this line"),
         ("mode = \"7E1\"", 3, "framing = \"ascii\""),
         ("gpio_line = 4", 3, "direction = \"gpio\""),
         ("[slave.a]\nunit = 1\n[slave.b]\nunit = 1", 6, "slave `a` has unit 1 too"),
