@@ -36,7 +36,9 @@ class OpenSsl(unittest.TestCase):
         plain = "new -subj /CN=plain -keyout plain.key -out plain.pem; cat plain.pem >> ca.pem"
         stranger = "new -subj /CN=plain -keyout stranger.key -out stranger.pem"
         script = "\n".join([*blocks, plain, stranger])
-        subprocess.run(["sh", "-ec", script], cwd=folder, check=True, capture_output=True)
+        subprocess.run(
+            ["sh", "-ec", script], cwd=folder, check=True, capture_output=True
+        )
 
         [port] = free_ports(1)
         config, log = folder / "rtugate.toml", folder / "rtugate.log"

@@ -64,7 +64,9 @@ class SerialMaster(unittest.TestCase):
             words = list(range(123))
             self.assertFalse(master.write_registers(0, words, device_id=UNIT).isError())
             for _ in range(3):
-                self.assertFalse(master.write_register(123, 7, device_id=UNIT).isError())
+                self.assertFalse(
+                    master.write_register(123, 7, device_id=UNIT).isError()
+                )
             client.write_register(124, 8, device_id=UNIT)
             for reader in [master, client]:
                 read = reader.read_holding_registers(0, count=125, device_id=UNIT)
