@@ -39,7 +39,7 @@ private_apt() {
     local options=(
         -o "Dir::State::Lists=$folder/lists" -o "Dir::Cache=$folder/cache"
         -o "APT::Sandbox::User=$(id -un)" -o Acquire::Languages=none -o Acquire::Retries=3
-        -o "APT::Architectures=$(dpkg --print-architecture),arm64,armhf"
+        -o "APT::Architectures=$(dpkg --print-architecture),arm64,armhf,armel"
     )
     # Old lists name files that the archive has dropped.
     if [[ -z $(find "$folder/updated" -mmin -60 2>/dev/null) ]]; then
@@ -48,6 +48,11 @@ private_apt() {
         touch "$folder/updated"
     fi
     "$1" "${options[@]}" "${@:2}"
+}
+
+# dependencies PATTERN PACKAGE...
+dependencies() {
+    private_apt apt-cache depends --important "${@:2}" | grep -oP "Depends: \K$1" | sort -u
 }
 
 # unpack FOLDER PACKAGE...: puts the packages' files into FOLDER without installing them.
