@@ -91,6 +91,22 @@ class Image:
         return ["-kernel", self.kernel, "-initrd", archive, "-append", arguments]
 
 
+def debian_pc(image: Image) -> list[str | Path]:
+    """A PC that boots Debian with the image's `overlay` folder added. ttyS1 is the line `uart`."""
+    image.add_modules("modules", "virtio_pci", "virtio_blk", "crc32c_generic", "ext4")
+    units = image.root / "overlay/etc/systemd/system"
+    put(GUEST / "agent.service", units / "agent.service")
+    arguments = "systemd.unit=agent.service systemd.show_status=no rw"
+    for masked in ("serial-getty@ttyS0.service", "getty.target", "timers.target"):
+        arguments += f" systemd.mask={masked}"
+    return [
+        *qemu("x86_64"),
+        *image.options(arguments),
+        *("-drive", f"file={WORK}/root.img,format=raw,if=virtio,snapshot=on"),
+        *("-serial", "chardev:console", "-serial", "chardev:uart"),
+    ]
+
+
 class Machine:
     """`command` may use the character device `console`, and one with slaves for each of `lines`."""
 

@@ -7,7 +7,7 @@ import unittest
 from pathlib import Path
 from typing import ClassVar
 
-from machine import GUEST, WORK, Image, Machine, host, put, qemu
+from machine import Image, Machine, debian_pc, host, put
 
 FILE = "/etc/rtugate/rtugate.toml"
 UNIT = "/usr/lib/systemd/system/rtugate.service"
@@ -20,7 +20,6 @@ HEALTH = "curl -s http://127.0.0.1:9502/healthz"
 def make_overlay(image: Image) -> None:
     """The package, a later version of it with another default file, and a certificate."""
     overlay, later = image.root / "overlay", image.folder / "later"
-    put(GUEST / "agent.service", overlay / "etc/systemd/system/agent.service")
     put(Path(os.environ["SYSTEM_DEB"]), overlay / "first.deb")
     host("dpkg-deb", "--raw-extract", overlay / "first.deb", later)
     host("sed", "-i", "/^Version:/s/$/+1/", later / "DEBIAN/control")
@@ -54,21 +53,11 @@ class Service(unittest.TestCase):
     @classmethod
     def setUpClass(cls) -> None:
         image = Image("amd64")
-        image.add_modules(
-            "modules", "virtio_pci", "virtio_blk", "crc32c_generic", "ext4"
-        )
         # Out of modprobe's sight, so that they are loaded only when a test says so.
         image.add_modules("overlay/usb", "xhci_pci", "ftdi_sio")
         image.add_modules("overlay/gpio", "gpio_pci_idio_16")
         make_overlay(image)
-        masked = ["serial-getty@ttyS0.service", "getty.target", "timers.target"]
-        arguments = "systemd.unit=agent.service systemd.show_status=no rw"
-        board = qemu("x86_64")
-        board += image.options(
-            " ".join([arguments, *(f"systemd.mask={m}" for m in masked)])
-        )
-        board += ["-drive", f"file={WORK}/root.img,format=raw,if=virtio,snapshot=on"]
-        board += ["-serial", "chardev:console", "-serial", "chardev:uart"]
+        board = debian_pc(image)
         board += ["-device", "qemu-xhci", "-device", "usb-serial,chardev=usb"]
         board += ["-device", "lsi53c895a"]
         cls.vm = Machine(board, ["uart", "usb"])
