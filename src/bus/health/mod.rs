@@ -148,6 +148,10 @@ impl Health {
     /// An intact frame has come. Returns whether it is news that the slave is up.
     pub fn alive(&mut self, address: u8) -> bool {
         Kind::ALL.into_iter().for_each(|kind| self.probes.forget((address, kind)));
+        if self.is_offline(address) {
+            // Those reads failed through no fault of their connections.
+            self.in_vain.retain(|(of, _)| *of != address);
+        }
         self.slaves.entry(address).or_default().alive()
     }
 

@@ -8,7 +8,8 @@
 //! - A slave that was seen to be late is given that long after each timeout, until that passes in
 //!   silence.
 //! - A slave that ignored a repeat without being late is believed when it takes its usual time. So
-//!   is any slave's reply to a request that cannot be repeated.
+//!   is any slave's reply to a request that cannot be repeated. A client's rhythm could make an old
+//!   reply fall at that time again, so until then the slave is left alone as if it were slow.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -46,6 +47,8 @@ struct Slave {
     delay: Option<Duration>,
     /// How long its last believed reply took, unless one has been late since.
     usual: Option<Duration>,
+    /// Its delay, if the reply that gave `usual` was an old one after all.
+    suspected_delay: Option<Duration>,
     ignores_repeats: bool,
     repeats: Option<Repeats>,
     /// Until when it is left alone, and its usual time if nothing comes.
@@ -96,7 +99,11 @@ impl SlowSlaves {
         self.remember(attempt);
         let slave = self.slaves.entry(attempt.expected.address).or_default();
         let repeats = slave.repeats.take();
-        let delay = repeats.as_ref().map(|repeats| repeats.if_slow).or(slave.delay)?;
+        let delay = repeats
+            .as_ref()
+            .map(|repeats| repeats.if_slow)
+            .or(slave.delay)
+            .or(slave.suspected_delay)?;
         Some(slave.watch(attempt, delay, repeats.map(|repeats| repeats.if_prompt)))
     }
 
@@ -144,7 +151,7 @@ impl SlowSlaves {
         let mut rivals = self.unanswered.iter().filter(|old| old.reply.accepts(address, pdu));
         let oldest = rivals.clone().next().filter(|_| profile.retries > 0 && (is_read || !has_id));
         let Some(oldest) = oldest else {
-            (slave.usual, slave.repeats) = (Some(after), None);
+            (slave.usual, slave.suspected_delay, slave.repeats) = (Some(after), None, None);
             return believed(attempt.began);
         };
         if let Some(own) = reply::confirmation(&expected.request).filter(|_| !is_read) {
@@ -164,7 +171,7 @@ impl SlowSlaves {
         });
         let is_rival = |old: &Unanswered| old.reply.overlaps(expected);
         if as_usual && (slave.ignores_repeats || !is_read) {
-            slave.repeats = None;
+            (slave.suspected_delay, slave.repeats) = (None, None);
             self.unanswered.retain(|old| !is_rival(old));
             return believed(attempt.began);
         }
@@ -183,7 +190,7 @@ impl SlowSlaves {
                 Verdict::Unproven { watch_until: slave.watch(attempt, if_slow, Some(after)) }
             }
             0 if quick => {
-                slave.usual = Some(after);
+                (slave.usual, slave.suspected_delay) = (Some(after), None);
                 self.unanswered.retain(|old| !is_rival(old));
                 return believed(asked);
             }
@@ -227,6 +234,7 @@ impl Slave {
     fn watch(&mut self, attempt: &Attempt, delay: Duration, usual: Option<Duration>) -> Instant {
         let until = attempt.sent + (delay + delay / 4).min(attempt.profile.timeout * TIMEOUTS);
         self.watched = Some((until, usual));
+        self.suspected_delay = usual.map(|_| delay).or(self.suspected_delay);
         until
     }
 }

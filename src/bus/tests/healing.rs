@@ -85,6 +85,19 @@ fn a_seldom_client_gets_its_turn_beside_one_that_hammers_a_wrong_register() {
 }
 
 #[test]
+fn reads_that_failed_while_a_slave_was_off_are_not_held_against_their_client() {
+    let mut script = Script::new("", only_the_first);
+    let pollers = || [poller(1, 1, 1, reads), poller(2, 2, 1, reads)];
+    script.poll(&mut pollers(), MINUTE);
+    script.slaves = Box::new(healthy);
+    let ticket = script.submit(3, 2, &write(0, 0));
+    assert_eq!(script.wait(ticket).answer.outcome, Outcome::Ok);
+    let mut pollers = pollers();
+    script.poll(&mut pollers, ms(2000));
+    assert!(pollers[1].served > 10, "{}", pollers[1].served);
+}
+
+#[test]
 fn a_slave_that_answers_only_rubbish_is_rationed() {
     let mut script = Script::new("", |a, pdu| {
         if a == 1 { healthy(a, pdu) } else { vec![(0, hex("F0 3C 9E 66 18 86 E0"))] }

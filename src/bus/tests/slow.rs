@@ -57,6 +57,22 @@ fn up_to_ten_timeouts_no_request_gets_anothers_data_and_the_delay_is_named() {
 }
 
 #[test]
+fn an_old_reply_that_always_falls_at_the_same_moment_is_not_taken_for_a_prompt_one() {
+    for function in [3, 0x41] {
+        let mut script = slow("offline_after = 0", 1700, true);
+        let (ignored, mut slave) =
+            ([function, 0, 9, 0, 1], std::mem::replace(&mut script.slaves, Box::new(healthy)));
+        script.slaves =
+            Box::new(move |a, pdu| if pdu == ignored { Vec::new() } else { slave(a, pdu) });
+        for _ in 0..4 {
+            script.ask(1, &[function, 0, 0, 0, 1]);
+            assert_ne!(script.ask(1, &ignored).answer.outcome, Outcome::Ok);
+            script.pass(ms(20_000));
+        }
+    }
+}
+
+#[test]
 fn an_old_confirmation_does_not_confirm_another_value() {
     let mut script = slow("", 1700, true);
     (0..10)

@@ -33,17 +33,18 @@ pub enum Habit {
 
 impl Habit {
     /// The key that it needs.
-    pub fn cure(self) -> Option<&'static str> {
-        Some(match self {
+    pub fn cure(self, address: u8) -> Option<String> {
+        let key = match self {
             Self::Sleeps | Self::MissesAfterSilence => "retry_silence = true",
             Self::NeedsGap => "gap = \"110ms\"",
             Self::NeedsRest => "rest = \"1s\"",
             Self::Slow(_) => "timeout = \"8s\"",
-            Self::OtherAddress => "reply_address = 0x51",
+            Self::OtherAddress => return Some(format!("reply_address = {}", 0x50 + address)),
             Self::SwappedCrc => "reply_crc = \"swapped\"",
             Self::ConfirmsWithRequest => "strict = false",
             _ => return None,
-        })
+        };
+        Some(key.to_owned())
     }
 }
 
@@ -107,7 +108,7 @@ impl Device {
             Habit::ConfirmsTwice if pdu[0] > 4 => {
                 return vec![(ms(0), frame), (ms(10), good(self.address, pdu))];
             }
-            Habit::OtherAddress => frame = rtu::encode(0x51, &self.reply(pdu)),
+            Habit::OtherAddress => frame = rtu::encode(0x50 + self.address, &self.reply(pdu)),
             Habit::SwappedCrc => {
                 let end = frame.len();
                 frame.swap(end - 2, end - 1);

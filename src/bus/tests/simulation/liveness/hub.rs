@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use crate::bus::tests::ms;
 
+pub const LATELY: Duration = ms(20_000);
+
 #[derive(Clone, Debug)]
 pub struct Poll {
     pub unit: u8,
@@ -13,9 +15,13 @@ pub struct Poll {
 }
 
 impl Poll {
-    /// In how many of the last five rounds it was served.
-    pub fn lately(&self) -> usize {
-        self.results.iter().rev().take(5).filter(|(_, served)| *served).count()
+    /// The share of its last five rounds in which it was served, or of all in [`LATELY`] if that is more.
+    pub fn lately(&self) -> f64 {
+        let end = self.results.last().map_or(ms(0), |(at, _)| *at);
+        let last = self.results.iter().rev().enumerate();
+        let last: Vec<_> =
+            last.take_while(|(age, (at, _))| *age < 5 || *at + LATELY > end).collect();
+        last.iter().filter(|(_, (_, served))| *served).count() as f64 / last.len().max(1) as f64
     }
 }
 

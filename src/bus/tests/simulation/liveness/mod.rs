@@ -1,4 +1,6 @@
 //! Some faults stop and others stay for good. Then every client of a slave that works must be served.
+//!
+//! `SIM_TRACE=1` prints each request and answer.
 
 mod devices;
 mod forwarder;
@@ -17,7 +19,7 @@ use crate::config::Priority;
 use crate::exchange::{BusEvent, Outcome};
 use crate::protocol::hex;
 use devices::{Before, Device, Habit, IGNORED};
-use hub::{Hub, Poll};
+use hub::{Hub, LATELY, Poll};
 
 const PROBE_INTERVAL: Duration = ms(5000);
 /// While others wait, whatever costs a timeout and a late window gets a twentieth of the line.
@@ -81,8 +83,8 @@ fn draw(rng: &mut Rng, device: &str) -> Site {
     for address in 1..=rng.u8(1..=4) {
         let habit =
             pick(rng, &[Plain, Plain, Plain, odd, odd, if address > 1 { Dead } else { Plain }]);
-        let cure = habit.cure().filter(|_| rng.bool());
-        if let Some(cure) = cure {
+        let cure = habit.cure(address).filter(|_| rng.bool());
+        if let Some(cure) = &cure {
             keys += &format!(
                 "\n[slave.s{address}]\nunit = {address}\n{cure}\nmerge_reads = false\nread_ahead = \"off\""
             );
@@ -132,10 +134,12 @@ impl Site {
     fn works(&self, poll: &Poll) -> bool {
         let device = self.device(poll);
         // No gateway may send a write again, so the first of them cannot wake a slave.
-        let needs_retry = device.habit.cure().is_some_and(|cure| cure.starts_with("retry"));
-        !(needs_retry && poll.request[0] > 4)
+        let needs_retry = matches!(device.habit, Habit::Sleeps | Habit::MissesAfterSilence);
+        // And another client's ignored requests may come before the retry too.
+        let is_unlucky = device.habit == Habit::MissesAfterSilence && self.hubs.len() > 1;
+        !(needs_retry && poll.request[0] > 4 || is_unlucky)
             && device.knows(&poll.request)
-            && (device.is_cured || device.habit.cure().is_none())
+            && (device.is_cured || device.habit.cure(poll.unit).is_none())
     }
 
     /// How soon after its return a slave must have served `hub`.
@@ -150,21 +154,32 @@ impl Site {
         // Only a second client can be kept waiting, so only then does the ration hold.
         let turns =
             if self.hubs.len() > 1 { self.futile(None) + self.devices.len() as u32 } else { 0 };
-        let longest = self
-            .device(poll)
-            .habit
-            .cure()
-            .filter(|cure| cure.starts_with("timeout"))
-            .map_or(1, |_| 11);
+        let longest = if matches!(self.device(poll).habit, Habit::Slow(_)) { 11 } else { 1 };
         PROBE_INTERVAL + hub.longest_round * rounds + RATION * turns * longest
     }
 
     fn is_over(&self, now: Duration) -> bool {
         let settled = |hub: &Hub, poll| {
-            self.healed + self.bound(hub, poll) + hub.longest_round * (6 + self.futile(None))
+            self.healed
+                + self.bound(hub, poll)
+                + hub.longest_round * (6 + self.futile(None))
+                + LATELY
         };
         now > self.healed
             && self.hubs.iter().all(|hub| hub.polls.iter().all(|poll| now > settled(hub, poll)))
+    }
+}
+
+impl std::fmt::Display for Site {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        writeln!(out, "  keys {:?}", self.keys)?;
+        for Device { address, habit, off, .. } in &self.devices {
+            writeln!(out, "  slave {address} is {habit:?}, and off for {off:.0?}")?;
+        }
+        self.hubs.iter().try_for_each(|hub| {
+            let polls = hub.polls.iter().map(|poll| format!("{} {:02X?}", poll.unit, poll.request));
+            writeln!(out, "  every {:?}: {}", hub.period, polls.collect::<Vec<_>>().join(", "))
+        })
     }
 }
 
@@ -174,8 +189,9 @@ fn serve(
     world: &mut World,
     seed: u64,
     transactions: &mut u64,
-) -> (Duration, BTreeSet<u8>) {
+) -> Result<(Duration, BTreeSet<u8>), String> {
     let (start, mut named, mut unanswered, mut looked) = (world.now, BTreeSet::new(), None, ms(0));
+    let is_traced = variable("SIM_TRACE", 0) != 0;
     let mut mishaps =
         if seed.is_multiple_of(3) { vec![site.healed / 4, site.healed / 5] } else { Vec::new() };
     loop {
@@ -199,6 +215,9 @@ fn serve(
             let frames = site.devices[usize::from(address) - 1]
                 .hear(pdu, Before { at: now, silence: sent.gap, unanswered });
             unanswered = frames.is_empty().then_some(address);
+            if is_traced {
+                println!("{now:.3?} sent {address} {pdu:02X?}, which gives {frames:02X?}");
+            }
             frames.iter().fold(sent.end + sent.speed.t35(), |at, (silence, frame)| {
                 world.emit(at + *silence, &world.reframe(sent.id, frame.clone()), 32)
             });
@@ -206,10 +225,18 @@ fn serve(
         for (job, answer) in world.engine.answers.drain(..) {
             let served = answer.outcome == Outcome::Ok;
             let right = site.devices[usize::from(job.address) - 1].reply(&job.request);
-            assert!(
-                !served || answer.reply.as_deref() == Some(&right),
-                "SIM_SEED={seed}: {job:?} got {answer:?}"
-            );
+            if is_traced {
+                println!(
+                    "{now:.3?} hub {} has {:?} for {} {:02X?}",
+                    job.client,
+                    answer.outcome,
+                    job.address,
+                    &job.request[..]
+                );
+            }
+            if served && answer.reply.as_deref() != Some(&right) {
+                return Err(format!("a wrong answer from {} at {now:?}", job.address));
+            }
             site.hubs[job.client as usize].done(served, now);
         }
         for event in world.engine.events.drain(..) {
@@ -220,7 +247,7 @@ fn serve(
         if now > looked + PROBE_INTERVAL {
             looked = now;
             if site.is_over(now) {
-                return (now, named);
+                return Ok((now, named));
             }
         }
         let asks = site.hubs.iter().filter_map(|hub| Some(start + hub.asks_at?));
@@ -235,30 +262,47 @@ fn run(seed: u64, transactions: &mut u64) -> Option<String> {
     let mut site = draw(&mut rng, device);
     // The devices' delays are drawn for a serial bus's default timeout.
     let keys = format!("timeout = \"750ms\"\n{}", site.keys);
-    let (mut plain, mut world) = (site.clone(), World::on(device, &keys));
+    let (fresh, mut world) = (site.clone(), World::on(device, &keys));
     draw_hardware(&mut rng, &mut world);
-    let (end, named) = serve(&mut site, &mut world, seed, transactions);
-    forwarder::run(&mut plain, world.config.buses[0].defaults.speed, end);
+    let (end, named) = match serve(&mut site, &mut world, seed, transactions) {
+        Ok(served) => served,
+        Err(why) => return Some(format!("SIM_SEED={seed} on {device}: {why}\n{site}")),
+    };
+    // With one timeout alone, a forwarder may owe its success to a lucky rhythm.
+    let plain = [500, 750, 900].map(|timeout| {
+        let mut site = fresh.clone();
+        forwarder::run(&mut site, world.config.buses[0].defaults.speed, ms(timeout), end);
+        site
+    });
 
-    // A late reply collides with whatever is on the line, through no fault of a gateway.
-    let collides = site.devices.iter().any(|device| matches!(device.habit, Habit::Slow(_)));
-    for (hub, theirs) in site.hubs.iter().zip(&plain.hubs) {
-        for (poll, theirs) in hub.polls.iter().zip(&theirs.polls) {
+    // A late reply or a second confirmation collides with whatever is on the line, behind any gateway.
+    let is_disturbed = site.devices.iter().any(|device| {
+        matches!(device.habit, Habit::Slow(_))
+            || device.habit == Habit::ConfirmsTwice && site.hubs.len() > 1
+    });
+    for (h, hub) in site.hubs.iter().enumerate() {
+        for (p, poll) in hub.polls.iter().enumerate() {
             let of_slave = || hub.polls.iter().filter(|other| other.unit == poll.unit);
             let results = || of_slave().flat_map(|other| &other.results);
             let first = results()
                 .filter(|(at, served)| *served && *at > site.healed)
                 .map(|(at, _)| *at - site.healed)
                 .min();
-            let needs_key = !site.works(poll) && site.device(poll).knows(&poll.request);
+            let slave = site.device(poll);
+            let needs_key = !site.works(poll) && slave.knows(&poll.request) && !slave.is_cured;
+            // Its misses then show on the status page, which names the key.
+            let is_ever_served = site.hubs.iter().flat_map(|hub| &hub.polls).any(|other| {
+                other.unit == poll.unit
+                    && other.results.iter().any(|(at, served)| *served && *at > site.healed)
+            });
             let why = if site.works(poll) && first.is_none_or(|first| first > site.bound(hub, poll))
             {
                 format!("served after {first:?}, not within {:?}", site.bound(hub, poll))
-            } else if site.works(poll) && poll.lately() < if collides { 1 } else { 4 } {
-                format!("served in {} of the last 5 rounds", poll.lately())
+            } else if site.works(poll) && poll.lately() < if is_disturbed { 0.01 } else { 0.8 } {
+                format!("served in {:.0}% of the last rounds", 100.0 * poll.lately())
             } else if needs_key
-                && theirs.lately() == 5
-                && first.is_none()
+                && plain.iter().all(|site| site.hubs[h].polls[p].lately() == 1.0)
+                && !is_ever_served
                 && !named.contains(&poll.unit)
             {
                 "a plain forwarder serves it, but we never serve its slave, and name no key"
@@ -266,24 +310,9 @@ fn run(seed: u64, transactions: &mut u64) -> Option<String> {
             } else {
                 continue;
             };
-            let lists = site.hubs.iter().map(|hub| {
-                (
-                    hub.period,
-                    hub.polls
-                        .iter()
-                        .map(|p| {
-                            (p.unit, p.request[0], p.request[2] as u16 + 256 * p.request[1] as u16)
-                        })
-                        .collect(),
-                )
-            });
-            let lists: Vec<(Duration, Vec<_>)> = lists.collect();
             return Some(format!(
-                "SIM_SEED={seed}: {:02X?} to {:?} on {device}: {why}\n  {:?}\n  {lists:?}\n  {:?}",
-                poll.request,
-                site.device(poll),
-                site.keys,
-                site.devices.iter().map(|d| d.habit).collect::<Vec<_>>()
+                "SIM_SEED={seed} on {device}: {:02X?} to {}: {why}\n{site}",
+                poll.request, poll.unit
             ));
         }
     }
