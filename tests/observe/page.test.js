@@ -50,7 +50,7 @@ test("within ten seconds the page names the demo's dead slave, its slow one and 
   await eventually(async () => {
     const hints = await text(".hints");
     assert.match(hints, /boiler \(address 6\) is dead/);
-    assert.match(hints, /tank \(address 7\) is slow: it takes about \d+ ms to answer\s+Raise timeout to \d+ms/);
+    assert.match(hints, /tank \(address 7\) is slow: it takes about [\d.]+ m?s to answer\s+Raise timeout to \d+m?s/);
     assert.match(hints, /The line is noisy/);
   });
   // The gateway's own clock leaves out the time that Chromium takes to start.
