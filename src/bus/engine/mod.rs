@@ -129,6 +129,7 @@ impl<T> Engine<T> {
         if let Waiting::ForRequests(since) = self.waiting {
             self.waiting = Waiting::No;
             self.scheduler.idled(now.saturating_duration_since(since));
+            self.health.idled(since, now);
         }
         let client = job.client;
         if self.queues.push(Entry::new(job, self.config().queue_timeout)) {

@@ -117,9 +117,12 @@ impl Health {
     pub fn admit<T>(&mut self, job: &Job<T>, others_wait: bool, now: Instant) -> Admission {
         let Some((claim, probe)) = self.claim(job) else { return Admission::Free };
         let has_turn = probe.is_none_or(|kind| {
-            let due =
-                self.slaves.get(&job.address).is_none_or(|slave| slave.is_probe_due(kind, now));
-            self.probes.may_go((job.address, kind), shape(&job.request), due)
+            let Some(slave) = self.slaves.get(&job.address) else { return true };
+            self.probes.may_go(
+                (job.address, kind),
+                shape(&job.request),
+                slave.is_probe_due(kind, now),
+            ) || slave.may_be_woken(kind, &job.profile, now)
         });
         let contended =
             others_wait || self.ration.is_wanted(job.client, request::is_read(&job.request), now);
@@ -213,6 +216,10 @@ impl Health {
             self.ration.kept_waiting(now, ends);
             self.ration.in_use(client, ends);
         }
+    }
+
+    pub fn idled(&mut self, since: Instant, now: Instant) {
+        self.ration.idled(since, now);
     }
 
     /// Forgets all about the slaves that have new settings.

@@ -5,6 +5,9 @@ use std::time::{Duration, Instant};
 use crate::bus::ClientId;
 use crate::config::Profile;
 
+/// A prime, so that it does not always fall on the last read of a client's list.
+const WAKE_EVERY: u32 = 7;
+
 /// Whether a slave has answered a request before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -48,14 +51,18 @@ impl Slave {
         self.reads[kind as usize].probe.is_none_or(|(due, _)| due <= now)
     }
 
+    /// Some slaves sleep, and a lone frame only wakes them. So now and then any read may follow a probe.
+    pub fn may_be_woken(&self, kind: Kind, profile: &Profile, now: Instant) -> bool {
+        let Reads { probe, probes, .. } = self.reads[kind as usize];
+        probes % WAKE_EVERY == WAKE_EVERY - 1
+            && probe.is_some_and(|(due, _)| now < due)
+            && !profile.retry_silence
+    }
+
     pub fn probed(&mut self, kind: Kind, client: ClientId, profile: &Profile, now: Instant) {
         let reads = &mut self.reads[kind as usize];
         reads.probes = reads.probes.wrapping_add(1);
-        // Some slaves sleep, and a lone frame only wakes them. So now and then two probes go together.
-        // A prime keeps that from always falling on the last read of a client's list.
-        let pause =
-            if reads.probes.is_multiple_of(7) { Duration::ZERO } else { profile.probe_interval };
-        reads.probe = Some((now + pause, client));
+        reads.probe = Some((now + profile.probe_interval, client));
     }
 
     pub fn put_off_probes(&mut self, of: ClientId, by: Duration) {

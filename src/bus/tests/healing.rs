@@ -98,6 +98,37 @@ fn reads_that_failed_while_a_slave_was_off_are_not_held_against_their_client() {
 }
 
 #[test]
+fn clients_that_poll_at_the_same_moment_on_an_idle_line_get_all_their_probes() {
+    let mut script = Script::new("", only_the_first);
+    let round = |script: &mut Script| {
+        let tickets = [(1, 2), (2, 1), (2, 1), (2, 1), (3, 3), (4, 4)]
+            .map(|(client, unit)| script.submit(client, unit, &read(0, 1)));
+        let outcomes = tickets.map(|ticket| script.wait(ticket).answer.outcome);
+        script.pass(3 * MINUTE);
+        outcomes
+    };
+    (0..4).for_each(|_| _ = round(&mut script));
+    for _ in 0..4 {
+        assert!(!round(&mut script).contains(&Outcome::Offline));
+    }
+}
+
+#[test]
+fn a_slave_that_a_lone_frame_only_wakes_comes_back() {
+    for offsets in [&[0, 1][..], &[0, 1, 2], &[0, 1, 2, 3, 4, 5, 6]] {
+        let mut script = Script::new("", |_, _| Vec::new());
+        rounds(&mut script, offsets, 9, ms(15_000));
+        let (clock, mut last) = (script.clock.clone(), script.world.now - MINUTE);
+        script.slaves = Box::new(move |a, pdu| {
+            let is_awake = clock.get() < std::mem::replace(&mut last, clock.get()) + ms(3000);
+            if is_awake { healthy(a, pdu) } else { Vec::new() }
+        });
+        let served = rounds(&mut script, offsets, 16, ms(15_000));
+        assert_eq!(served[15], offsets.len() - 1, "{served:?}");
+    }
+}
+
+#[test]
 fn a_slave_that_answers_only_rubbish_is_rationed() {
     let mut script = Script::new("", |a, pdu| {
         if a == 1 { healthy(a, pdu) } else { vec![(0, hex("F0 3C 9E 66 18 86 E0"))] }

@@ -137,7 +137,9 @@ impl Site {
         let needs_retry = matches!(device.habit, Habit::Sleeps | Habit::MissesAfterSilence);
         // And another client's ignored requests may come before the retry too.
         let is_unlucky = device.habit == Habit::MissesAfterSilence && self.hubs.len() > 1;
-        !(needs_retry && poll.request[0] > 4 || is_unlucky)
+        // A write's deadline runs while it waits for the rests of other clients' requests.
+        let may_expire = device.habit == Habit::NeedsRest && self.hubs.len() > 2;
+        !((needs_retry || may_expire) && poll.request[0] > 4 || is_unlucky)
             && device.knows(&poll.request)
             && (device.is_cured || device.habit.cure(poll.unit).is_none())
     }
@@ -269,7 +271,7 @@ fn run(seed: u64, transactions: &mut u64) -> Option<String> {
         Err(why) => return Some(format!("SIM_SEED={seed} on {device}: {why}\n{site}")),
     };
     // With one timeout alone, a forwarder may owe its success to a lucky rhythm.
-    let plain = [500, 750, 900].map(|timeout| {
+    let plain = [500, 750, 1500].map(|timeout| {
         let mut site = fresh.clone();
         forwarder::run(&mut site, world.config.buses[0].defaults.speed, ms(timeout), end);
         site
@@ -289,7 +291,11 @@ fn run(seed: u64, transactions: &mut u64) -> Option<String> {
                 .map(|(at, _)| *at - site.healed)
                 .min();
             let slave = site.device(poll);
-            let needs_key = !site.works(poll) && slave.knows(&poll.request) && !slave.is_cured;
+            // A forwarder that loses a neighbour's requests gets the gap for nothing.
+            let is_gap_free =
+                site.devices.iter().any(|other| other.habit == Habit::NeedsGap && other.is_cured);
+            let needs_key =
+                !site.works(poll) && slave.knows(&poll.request) && !slave.is_cured && !is_gap_free;
             // Its misses then show on the status page, which names the key.
             let is_ever_served = site.hubs.iter().flat_map(|hub| &hub.polls).any(|other| {
                 other.unit == poll.unit
