@@ -43,8 +43,10 @@ struct Repeats {
 
 #[derive(Default)]
 struct Slave {
-    /// How long its last late reply took.
+    /// How long its last late reply took, until a watch passes in silence.
     delay: Option<Duration>,
+    /// The same, but kept, since a watch also passes when the late reply was damaged.
+    last_delay: Option<Duration>,
     /// How long its last believed reply took, unless one has been late since.
     usual: Option<Duration>,
     /// Its delay, if the reply that gave `usual` was an old one after all.
@@ -128,9 +130,10 @@ impl SlowSlaves {
             .filter(|old| is_like(old))
             .map(|old| began.saturating_duration_since(old.sent));
         let delay =
-            delays.min_by_key(|delay| delay.abs_diff(slave.delay.unwrap_or(Duration::MAX)))?;
+            delays.min_by_key(|delay| delay.abs_diff(slave.last_delay.unwrap_or(Duration::MAX)))?;
         self.unanswered.remove(oldest);
-        *slave = Slave { delay: Some(delay).filter(|_| id.is_none()), ..Slave::default() };
+        let guessed = Some(delay).filter(|_| id.is_none());
+        *slave = Slave { delay: guessed, last_delay: guessed, ..Slave::default() };
         Some((address, delay, timeout))
     }
 

@@ -44,6 +44,21 @@ fn a_slow_slave_among_quick_ones_is_the_only_one_that_is_blamed() {
 }
 
 #[test]
+fn a_late_reply_that_is_damaged_does_not_add_a_round_to_the_next_ones_delay() {
+    let mut count = 0;
+    let mut site = Site::new(&["timeout = \"200ms\"", "offline_after = 0"], move |it| {
+        let mut frame = good(1, &it.pdu);
+        count += 1;
+        frame[3] ^= u8::from(count % 4 == 0);
+        vec![(320, frame)]
+    });
+    site.poll(&reads(&[(1, 0)]), 2000, 120);
+    let hints = site.report().hints;
+    let hint = hints.iter().find(|hint| hint.kind == "slave_slow").unwrap();
+    assert!(hint.finding.contains("about 320 ms") && hint.advice.contains("to 400ms"), "{hint:?}");
+}
+
+#[test]
 fn a_slave_close_to_its_timeout_gets_room() {
     let (mut site, list) = (Site::new(&[], |it| vec![(720, good(1, &it.pdu))]), reads(&[(1, 0)]));
     site.poll(&list, 5000, 20);
