@@ -38,22 +38,19 @@ const PROFILE: &[&str] = &[
     "max_block",
 ];
 
-/// The keys that only a listener on a serial port has.
-pub const SERIAL_LISTENER: &[&str] = &[
-    "device",
-    "units",
-    "reply_within",
-    "baud",
-    "mode",
+/// Who switches the line driver of a port of this machine, and when.
+pub const DIRECTION: &[&str] = &[
     "direction",
     "direction_polarity",
     "delay_before_send",
     "delay_after_send",
     "gpio_chip",
     "gpio_line",
-    "echo",
-    "byte_timeout",
 ];
+
+/// The keys that only a listener on a serial port has, besides those of [`DIRECTION`].
+pub const SERIAL_LISTENER: &[&str] =
+    &["device", "units", "reply_within", "baud", "mode", "echo", "byte_timeout"];
 
 impl Kind {
     pub const ALL: [Self; 7] =
@@ -115,12 +112,6 @@ impl Kind {
             Self::Bus => &[
                 "device",
                 "framing",
-                "direction",
-                "direction_polarity",
-                "delay_before_send",
-                "delay_after_send",
-                "gpio_chip",
-                "gpio_line",
                 "echo",
                 "broadcast",
                 "turnaround",
@@ -136,12 +127,13 @@ impl Kind {
             }
             Self::Rule => &["clients", "roles", "units", "functions", "offsets", "broadcast"],
         };
-        let more = match self {
-            Self::Bus | Self::Slave => PROFILE,
-            Self::Listener => SERIAL_LISTENER,
+        let more: &[&[&str]] = match self {
+            Self::Bus => &[DIRECTION, PROFILE],
+            Self::Slave => &[PROFILE],
+            Self::Listener => &[SERIAL_LISTENER, DIRECTION],
             _ => &[],
         };
-        own.iter().chain(more).copied()
+        own.iter().chain(more.iter().copied().flatten()).copied()
     }
 
     pub fn has(self, key: &str) -> bool {
@@ -150,7 +142,8 @@ impl Kind {
 
     /// The kind of table in which `key` most likely belongs.
     pub fn home_of(key: &str) -> Option<Self> {
-        let is_rare = |kind: &Self| *kind == Self::Listener && SERIAL_LISTENER.contains(&key);
+        let is_serial = SERIAL_LISTENER.contains(&key) || DIRECTION.contains(&key);
+        let is_rare = |kind: &Self| *kind == Self::Listener && is_serial;
         Self::ALL.into_iter().filter(|kind| kind.has(key)).min_by_key(is_rare)
     }
 

@@ -3,21 +3,13 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use crate::config::keys::DIRECTION;
 use crate::config::reader::{Reader, Report};
 use crate::config::setting::Time;
 use crate::config::tree::Table;
 use crate::config::{Bus, Endpoint, Link, Network, Scheme};
 
 const CONNECTION_KEYS: [&str; 2] = ["connect_timeout", "connect_delay"];
-/// These drive a port of this machine.
-const PORT_KEYS: [&str; 6] = [
-    "direction",
-    "direction_polarity",
-    "delay_before_send",
-    "delay_after_send",
-    "gpio_chip",
-    "gpio_line",
-];
 /// These describe a serial line, here or behind a converter.
 const LINE_KEYS: [&str; 7] =
     ["baud", "mode", "framing", "echo", "broadcast", "turnaround", "reply_crc"];
@@ -38,7 +30,7 @@ pub fn refuse_bus_keys(keys: &mut Reader<'_>, scheme: Option<Scheme>) {
     let Some(scheme) = scheme else {
         return keys.forbid(&CONNECTION_KEYS, "a tcp:// or rtu-over-tcp:// device");
     };
-    refuse(keys, &PORT_KEYS, "is for a serial port, and this bus is on the network. Remove it");
+    refuse(keys, DIRECTION, "is for a serial port, and this bus is on the network. Remove it");
     if scheme == Scheme::Tcp {
         refuse_line_keys(keys, &LINE_KEYS);
     }

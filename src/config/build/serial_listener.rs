@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::access::Known;
-use crate::config::keys::{Kind, SERIAL_LISTENER};
+use crate::config::keys::{DIRECTION, Kind, SERIAL_LISTENER};
 use crate::config::link::Device;
 use crate::config::reader::Reader;
 use crate::config::setting::{Number, OrAuto, Time};
@@ -46,7 +46,7 @@ pub fn read(keys: &mut Reader<'_>, known: &Known<'_>) -> SerialListener {
 
 /// Reports these keys on any other listener, where most are a bus's that have gone astray.
 pub fn refuse(keys: &mut Reader<'_>) {
-    for key in SERIAL_LISTENER {
+    for key in SERIAL_LISTENER.iter().chain(DIRECTION) {
         if keys.has(key) {
             let home = Kind::home_of(key).filter(|home| *home != Kind::Listener);
             let cure = home.map_or("Set that, or remove it".to_owned(), |home| {
