@@ -202,3 +202,15 @@ fn the_cache_does_not_outlive_a_change_of_device_nor_an_owed_reply_end_with_a_ne
     script.world.engine.reconfigure(renamed, script.world.now);
     script.expect(1, &read(6, 1));
 }
+
+#[test]
+fn reads_that_nobody_asks_any_more_do_not_stop_the_probes_from_taking_turns() {
+    let (offsets, mut script) = ([900, 901, 902, 903, 0], Script::new("", |_, _| Vec::new()));
+    rounds(&mut script, &offsets, 60, ms(1000));
+    for offset in 1000..1100 {
+        let ticket = script.submit(1, 1, &read(offset, 1));
+        script.wait(ticket);
+    }
+    script.slaves = Box::new(ignores_from_900);
+    assert_eq!(rounds(&mut script, &offsets, 40, ms(1000)).last(), Some(&1));
+}
