@@ -254,6 +254,11 @@ impl Scheduler {
         }
     }
 
+    /// `client` has kept the line from everyone for `time` after its turn. Entering it again applies that.
+    pub fn fine(&mut self, client: ClientId, time: Duration) {
+        self.accounts.entry(client).and_modify(|account| account.used += time);
+    }
+
     /// Nobody wanted the line for `time`, which pays off that much of every debt.
     pub fn idled(&mut self, time: Duration) {
         self.high_lead.repay(time);

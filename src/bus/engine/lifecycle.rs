@@ -50,13 +50,21 @@ impl<T> Engine<T> {
     }
 
     pub fn link_opened(&mut self, now: Instant) {
-        self.link = Link::Open;
         self.line.opened(now);
+        if let Link::Opening(Some((client, since))) = std::mem::replace(&mut self.link, Link::Open)
+        {
+            // Some requests make a device hang up, and must not get turn after turn for nothing.
+            self.scheduler.fine(client, now.saturating_duration_since(since));
+            self.admit(client, now);
+        }
     }
 
     /// A connection is being made, perhaps since the last one has just ended.
     pub fn link_opening(&mut self, now: Instant) {
-        self.link = Link::Opening;
+        if !matches!(self.link, Link::Opening(_)) {
+            let turn = self.flight.as_ref().and_then(|flight| flight.turn);
+            self.link = Link::Opening(turn.map(|turn| (turn.client, now)));
+        }
         self.abandon(Ending::Disconnected, now);
     }
 

@@ -36,8 +36,8 @@ pub enum Action {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Link {
-    /// Requests wait for it.
-    Opening,
+    /// Requests wait for it. If a connection ended under a client's request: whose, and when.
+    Opening(Option<(ClientId, Instant)>),
     Open,
     /// Requests get exception 0A.
     Down,
@@ -107,7 +107,7 @@ impl<T> Engine<T> {
             cache: Cache::default(),
             ahead: Ahead::default(),
             flight: None,
-            link: Link::Opening,
+            link: Link::Opening(None),
             link_changed: None,
             phase: Phase::Running,
             waiting: Waiting::No,
@@ -181,6 +181,9 @@ impl<T> Engine<T> {
             self.events.extend(
                 self.health.alive(address).then_some(BusEvent::Slave { address, up: true }),
             );
+        }
+        if let Some(address) = self.line.unblocked.take() {
+            self.admit_all(self.queues.asking_anything(address), now);
         }
         if let Some(ending) = ending
             && let Some(flight) = self.flight.take()

@@ -56,9 +56,9 @@ impl Attempt {
         }
     }
 
-    /// What a copy of the request is that `began` then.
+    /// What a copy of the request is that `began` then. A converter's line may be faster than `baud` says.
     pub fn copy_at(&self, began: Instant, pace: Pace) -> Copy {
-        if began < self.began + pace.wire_time(self.frame.len()) {
+        if !pace.is_network && began < self.began + pace.wire_time(self.frame.len()) {
             Copy::Early
         } else {
             Copy::InTime

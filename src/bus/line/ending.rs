@@ -109,15 +109,18 @@ impl Line {
         if !self.heard_since(attempt.began) {
             self.deafness.missed(attempt.sent);
         }
-        self.owe(attempt, timeout);
+        self.owe(attempt, timeout, false);
         Some(if silent { Ending::Silence } else { Ending::Invalid })
     }
 
-    /// The reply to `attempt` had not come by `timeout`, and may still.
-    pub(super) fn owe(&mut self, attempt: Attempt, timeout: Instant) {
+    /// The reply to `attempt` may still come, since it had not by `timeout` or the link was cut off.
+    pub(super) fn owe(&mut self, attempt: Attempt, timeout: Instant, is_cut_off: bool) {
         let window = timeout + attempt.profile.late_window();
         let delivery = self.pace.delivery(attempt.expected.size());
-        let until = self.slow.missed(&attempt).map_or(window, |slow| window.max(slow + delivery));
+        let until = self
+            .slow
+            .missed(&attempt, is_cut_off)
+            .map_or(window, |slow| window.max(slow + delivery));
         self.overdue.owe(attempt.expected, until);
     }
 

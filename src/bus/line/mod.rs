@@ -21,6 +21,7 @@ mod pace;
 mod padding;
 mod slow;
 mod sort;
+mod usual;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -44,6 +45,9 @@ use padding::Padding;
 use slow::SlowSlaves;
 use sort::Aftermath;
 
+/// How long a `tcp://` device is taken to need, until it has answered.
+const FIRST_REPLY: Duration = Duration::from_secs(1);
+
 pub struct Line {
     config: config::Bus,
     pace: Pace,
@@ -64,6 +68,8 @@ pub struct Line {
     rested_at: BTreeMap<u8, Instant>,
     /// The slaves from which an intact frame has come, for the caller to take.
     pub alive: Vec<u8>,
+    /// A slave that may be asked sooner than [`Self::blocked_until`] said, for the caller to take.
+    pub unblocked: Option<u8>,
 }
 
 impl Line {
@@ -84,6 +90,7 @@ impl Line {
             turnaround_until: now,
             rested_at: BTreeMap::new(),
             alive: Vec::new(),
+            unblocked: None,
         }
     }
 
@@ -110,17 +117,21 @@ impl Line {
         self.last_sent = self.last_sent.max(now);
     }
 
-    /// The link has gone. The slave may yet answer the request that was on the line, but a Modbus
-    /// TCP device does not do that on another connection.
+    /// The link has gone. The slave may yet answer the request that was on the line.
     pub fn lost(&mut self) {
         self.inbox = Inbox::new();
         if self.pace.is_network {
             self.deafness = Deafness::default();
         }
-        let attempt = self.attempt.take().filter(|attempt| attempt.has_reply);
-        if let Some(attempt) = attempt.filter(|_| self.pace.framing != Framing::Mbap) {
-            let timeout = attempt.timeout_at(self.pace);
-            self.owe(attempt, timeout);
+        let Some(attempt) = self.attempt.take().filter(|attempt| attempt.has_reply) else { return };
+        let timeout = attempt.timeout_at(self.pace);
+        if self.pace.framing == Framing::Mbap {
+            // Only a converter does that on a new connection, so the wait is as short as it can be.
+            let usual = self.slow.longest_usual(attempt.expected.address);
+            let until = attempt.sent + usual.map_or(FIRST_REPLY, |usual| usual * 2);
+            self.overdue.owe(attempt.expected, until.min(timeout));
+        } else {
+            self.owe(attempt, timeout, true);
         }
     }
 

@@ -35,6 +35,16 @@ impl Overdue {
         self.until.retain(|&until| until > now);
     }
 
+    /// This reply has come.
+    pub fn cancel(&mut self, reply: &Expected) {
+        let is_it =
+            |owed: &Expected| (owed.address, &owed.request) == (reply.address, &reply.request);
+        if let Some(index) = self.replies.iter().position(is_it) {
+            self.replies.remove(index);
+            self.until.remove(index);
+        }
+    }
+
     /// Until when `next` could be confused with an owed reply.
     pub fn blocks(&self, next: &Expected) -> Option<Instant> {
         let owed = self.replies.iter().zip(&self.until);

@@ -3,18 +3,19 @@
 //!
 //! - A request that went unanswered is remembered for ten timeouts. While N are, a reply that could
 //!   be one of theirs is doubted: the read is repeated, and the last of N + 1 replies is believed.
-//! - If those come quickly, the slave is not slow, and the N are forgotten. If not, it is left alone
-//!   for as long as it would need if it were, so that a late reply shows as one.
-//! - A slave that was seen to be late is given that long after each timeout, until that passes in
-//!   silence.
-//! - A slave that ignored a repeat without being late is believed when it takes its usual time. So
-//!   is any slave's reply to a request that cannot be repeated. A client's rhythm could make an old
-//!   reply fall at that time again, so until then the slave is left alone as if it were slow.
+//! - If the first was an old one, N more are to come. So the slave is then watched: it is left alone,
+//!   and a reply shows as a late one. A watch that passes in silence ends the doubt.
+//! - A watch is short if the replies came within one timeout or in the slave's [`Usual`] time. Else
+//!   nothing bounds its delay, and the watch lasts until all N are forgotten.
+//! - Some requests cannot be repeated, and some slaves ignore a repeat. Such a reply is believed only
+//!   if it takes the usual time. Otherwise it is dropped, and the slave is watched.
+//! - A slave that was seen to be late is watched that long after each timeout.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::attempt::Attempt;
+use super::usual::{Usual, is_near};
 use crate::protocol::expected::Expected;
 use crate::protocol::{reply, request};
 
@@ -27,18 +28,38 @@ struct Unanswered {
     id: u16,
     sent: Instant,
     timeout: Duration,
+    /// Its link was lost before its timeout.
+    is_cut_off: bool,
 }
 
 /// The repeats of one read.
 struct Repeats {
     reply: Expected,
     first_began: Instant,
+    first_sent: Instant,
     left: usize,
-    /// The slave's delay if the first reply was an old one, and if it was not.
+    first: Doubt,
+    /// The longest that one of their replies has taken.
+    slowest: Duration,
+}
+
+/// A slave's delay if a reply was an old one, and if it was not.
+#[derive(Clone, Copy)]
+struct Doubt {
     if_slow: Duration,
     if_prompt: Duration,
-    /// No slow slave can have given all replies before then.
-    quick_until: Instant,
+}
+
+/// What follows if a watch passes in silence.
+enum Lesson {
+    /// Only that the slave is no longer late.
+    None,
+    /// It has answered all repeats in this time at most, and owes nothing more like them.
+    Settled(Expected, Duration),
+    /// Nothing yet. If the doubted reply was an old one, it may have been too busy to hear the request.
+    Suspicion(Doubt),
+    /// The doubted reply was its own, unless it is slow and has also ignored the last request.
+    Guess(Doubt),
 }
 
 #[derive(Default)]
@@ -47,14 +68,26 @@ struct Slave {
     delay: Option<Duration>,
     /// The same, but kept, since a watch also passes when the late reply was damaged.
     last_delay: Option<Duration>,
-    /// How long its last believed reply took, unless one has been late since.
-    usual: Option<Duration>,
-    /// Its delay, if the reply that gave `usual` was an old one after all.
-    suspected_delay: Option<Duration>,
+    usual: Usual,
+    /// It becomes a guess if a long watch after the next timeout passes in silence too.
+    suspicion: Option<Doubt>,
+    /// Counts as a usual time. But a client's rhythm could make an old reply fall at that time
+    /// again, so until a reply is believed, the slave is watched after each timeout as if it were slow.
+    guess: Option<Doubt>,
     ignores_repeats: bool,
     repeats: Option<Repeats>,
-    /// Until when it is left alone, and its usual time if nothing comes.
-    watched: Option<(Instant, Option<Duration>)>,
+    watch: Option<(Instant, Lesson)>,
+}
+
+/// A reply to an earlier request.
+pub enum Old {
+    Late {
+        address: u8,
+        delay: Duration,
+        timeout: Duration,
+    },
+    /// It came in time, but after the link was lost. Nothing more like it is owed.
+    Overtaken(Expected),
 }
 
 pub enum Verdict {
@@ -89,39 +122,50 @@ impl SlowSlaves {
         }
         let slave = self.slaves.entry(next.address).or_default();
         slave.repeats.take_if(|repeats| repeats.reply.request != next.request);
-        if let Some((_, usual)) = slave.watched.take_if(|(until, _)| *until <= now) {
-            slave.delay = None;
-            slave.usual = usual.or(slave.usual);
-            slave.ignores_repeats |= usual.is_some();
+        let Some((_, lesson)) = slave.watch.take_if(|(until, _)| *until <= now) else { return };
+        slave.delay = None;
+        match lesson {
+            Lesson::None => {}
+            Lesson::Suspicion(doubt) => slave.suspicion = Some(doubt),
+            Lesson::Settled(reply, time) => {
+                slave.believe(time);
+                self.unanswered.retain(|old| !old.reply.overlaps(&reply));
+            }
+            Lesson::Guess(doubt) => {
+                slave.guess = Some(doubt);
+                slave.ignores_repeats = true;
+            }
         }
     }
 
-    /// `attempt` got no reply. Returns until when its slave is to be left alone, if it may be slow.
-    pub fn missed(&mut self, attempt: &Attempt) -> Option<Instant> {
-        self.remember(attempt);
-        let slave = self.slaves.entry(attempt.expected.address).or_default();
-        let repeats = slave.repeats.take();
-        let delay = repeats
-            .as_ref()
-            .map(|repeats| repeats.if_slow)
-            .or(slave.delay)
-            .or(slave.suspected_delay)?;
-        Some(slave.watch(attempt, delay, repeats.map(|repeats| repeats.if_prompt)))
+    /// The longest that this slave is expected to take, if it has answered.
+    pub fn longest_usual(&self, address: u8) -> Option<Duration> {
+        self.slaves.get(&address)?.usual.longest()
     }
 
-    /// If this frame answers an earlier request: the address asked, the delay, and the timeout.
-    /// With an `id`, it must be that request's, and there is nothing to guess.
-    pub fn late(
-        &mut self,
-        address: u8,
-        pdu: &[u8],
-        id: Option<u16>,
-        began: Instant,
-    ) -> Option<(u8, Duration, Duration)> {
+    /// `attempt` got no reply. Returns until when its slave is to be left alone, if it may be slow.
+    pub fn missed(&mut self, attempt: &Attempt, is_cut_off: bool) -> Option<Instant> {
+        self.remember(attempt, is_cut_off);
+        let slave = self.slaves.entry(attempt.expected.address).or_default();
+        let (delay, lesson) = if let Some(Repeats { first, .. }) = slave.repeats.take() {
+            (slave.usual.has(first.if_prompt).then_some(first.if_slow), Lesson::Guess(first))
+        } else if let Some(doubt) = slave.suspicion.take() {
+            (None, Lesson::Guess(doubt))
+        } else {
+            (Some(slave.delay.or(slave.guess.map(|guess| guess.if_slow))?), Lesson::None)
+        };
+        Some(slave.watch(attempt, delay, lesson))
+    }
+
+    /// Whether this frame answers an earlier request. With an `id`, it must be that request's, and
+    /// there is nothing to guess.
+    pub fn old(&mut self, address: u8, pdu: &[u8], id: Option<u16>, began: Instant) -> Option<Old> {
         let is_like =
             |old: &Unanswered| old.reply.accepts(address, pdu) && id.is_none_or(|id| id == old.id);
-        let oldest = self.unanswered.iter().position(is_like)?;
-        let Unanswered { reply: Expected { address, .. }, timeout, .. } = self.unanswered[oldest];
+        let asked = self.unanswered.iter().find(|old| is_like(old))?;
+        // The id may be a later request's, so it is always the oldest that is forgotten.
+        let oldest = self.unanswered.iter().position(|old| old.reply.accepts(address, pdu))?;
+        let Unanswered { reply: Expected { address, .. }, timeout, .. } = *asked;
         let slave = self.slaves.entry(address).or_default();
         // Some of them it may never have heard, so its last delay says which one this is.
         let delays = self
@@ -131,10 +175,13 @@ impl SlowSlaves {
             .map(|old| began.saturating_duration_since(old.sent));
         let delay =
             delays.min_by_key(|delay| delay.abs_diff(slave.last_delay.unwrap_or(Duration::MAX)))?;
-        self.unanswered.remove(oldest);
+        let old = self.unanswered.remove(oldest)?;
+        if old.is_cut_off && began <= old.sent + timeout {
+            return Some(Old::Overtaken(old.reply));
+        }
         let guessed = Some(delay).filter(|_| id.is_none());
         *slave = Slave { delay: guessed, last_delay: guessed, ..Slave::default() };
-        Some((address, delay, timeout))
+        Some(Old::Late { address, delay, timeout })
     }
 
     /// Judges a frame that passes for `attempt`'s reply. `has_id` says that it has its transaction id.
@@ -152,9 +199,9 @@ impl SlowSlaves {
         let believed = |asked| Verdict::Believed { asked, watch_until: None };
         let slave = self.slaves.entry(expected.address).or_default();
         let mut rivals = self.unanswered.iter().filter(|old| old.reply.accepts(address, pdu));
-        let oldest = rivals.clone().next().filter(|_| profile.retries > 0 && (is_read || !has_id));
+        let oldest = rivals.clone().next().filter(|_| profile.retries > 0);
         let Some(oldest) = oldest else {
-            (slave.usual, slave.suspected_delay, slave.repeats) = (Some(after), None, None);
+            slave.believe(after);
             return believed(attempt.began);
         };
         if let Some(own) = reply::confirmation(&expected.request).filter(|_| !is_read) {
@@ -162,45 +209,45 @@ impl SlowSlaves {
             let confirms = |old: &Unanswered| {
                 reply::confirmation(&old.reply.request).is_some_and(|its| its == pdu)
             };
-            return if own != pdu && rivals.any(confirms) {
+            return if !has_id && own != pdu && rivals.any(confirms) {
                 Verdict::Late
             } else {
                 believed(attempt.began)
             };
         }
-        let if_slow = began.saturating_duration_since(oldest.sent);
-        let as_usual = slave.usual.is_some_and(|usual| {
-            after.abs_diff(usual) <= (usual / 4).max(Duration::from_millis(5))
-        });
+        let doubt =
+            Doubt { if_slow: began.saturating_duration_since(oldest.sent), if_prompt: after };
+        // Only some converters put a new id on an old reply, so with an id the time need not be exact.
+        let as_usual = slave.usual.has(after)
+            || slave.guess.is_some_and(|guess| is_near(after, guess.if_prompt))
+            || has_id && !is_read && slave.usual.longest() >= Some(after);
         let is_rival = |old: &Unanswered| old.reply.overlaps(expected);
         if as_usual && (slave.ignores_repeats || !is_read) {
-            (slave.suspected_delay, slave.repeats) = (None, None);
+            slave.believe(after);
             self.unanswered.retain(|old| !is_rival(old));
             return believed(attempt.began);
         }
-        let newest = self.unanswered.iter().rfind(|old| is_rival(old)).map_or(sent, |old| old.sent);
-        let repeats = slave.repeats.take().unwrap_or_else(|| Repeats {
+        let mut repeats = slave.repeats.take().unwrap_or_else(|| Repeats {
             reply: expected.clone(),
             first_began: attempt.began,
+            first_sent: sent,
             left: self.unanswered.iter().filter(|old| is_rival(old)).count(),
-            if_slow,
-            if_prompt: after,
-            quick_until: sent + sent.saturating_duration_since(newest),
+            first: doubt,
+            slowest: after,
         });
-        let (asked, quick) = (repeats.first_began, began < repeats.quick_until);
+        repeats.slowest = repeats.slowest.max(after);
         let verdict = match repeats.left {
-            _ if !is_read => {
-                Verdict::Unproven { watch_until: slave.watch(attempt, if_slow, Some(after)) }
-            }
-            0 if quick => {
-                (slave.usual, slave.suspected_delay) = (Some(after), None);
-                self.unanswered.retain(|old| !is_rival(old));
-                return believed(asked);
-            }
-            0 => Verdict::Believed {
-                asked,
-                watch_until: Some(slave.watch(attempt, repeats.if_slow, Some(after))),
+            _ if !is_read => Verdict::Unproven {
+                watch_until: slave.watch(attempt, None, Lesson::Suspicion(doubt)),
             },
+            0 => {
+                let took = began.saturating_duration_since(repeats.first_sent);
+                let is_prompt =
+                    took < profile.timeout || slave.usual.longest() >= Some(repeats.slowest);
+                let lesson = Lesson::Settled(repeats.reply, repeats.slowest);
+                let until = slave.watch(attempt, is_prompt.then_some(after + took), lesson);
+                Verdict::Believed { asked: repeats.first_began, watch_until: Some(until) }
+            }
             left => {
                 slave.repeats = Some(Repeats { left: left - 1, ..repeats });
                 Verdict::Repeat
@@ -216,11 +263,15 @@ impl SlowSlaves {
             self.unanswered.iter().position(|old| old.reply.overlaps(&attempt.expected))
         {
             self.unanswered.remove(oldest);
-            self.remember(attempt);
+            self.remember(attempt, false);
         }
     }
 
-    fn remember(&mut self, Attempt { expected, id, sent, profile, .. }: &Attempt) {
+    fn remember(
+        &mut self,
+        Attempt { expected, id, sent, profile, .. }: &Attempt,
+        is_cut_off: bool,
+    ) {
         if self.unanswered.len() == MOST_UNANSWERED {
             self.unanswered.pop_front();
         }
@@ -229,15 +280,22 @@ impl SlowSlaves {
             id: *id,
             sent: *sent,
             timeout: profile.timeout,
+            is_cut_off,
         });
     }
 }
 
 impl Slave {
-    fn watch(&mut self, attempt: &Attempt, delay: Duration, usual: Option<Duration>) -> Instant {
-        let until = attempt.sent + (delay + delay / 4).min(attempt.profile.timeout * TIMEOUTS);
-        self.watched = Some((until, usual));
-        self.suspected_delay = usual.map(|_| delay).or(self.suspected_delay);
+    fn believe(&mut self, time: Duration) {
+        self.usual.add(time);
+        (self.suspicion, self.guess, self.repeats) = (None, None, None);
+    }
+
+    /// Watches for a reply with this `delay` after `attempt`, or with any. Returns until when.
+    fn watch(&mut self, attempt: &Attempt, delay: Option<Duration>, lesson: Lesson) -> Instant {
+        let longest = attempt.profile.timeout * TIMEOUTS;
+        let until = attempt.sent + delay.map_or(longest, |delay| longest.min(delay + delay / 4));
+        self.watch = Some((until, lesson));
         until
     }
 }

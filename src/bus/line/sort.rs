@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::attempt::{Attempt, Copy, Heard};
 use super::deafness::Deafness;
-use super::slow::Verdict;
+use super::slow::{Old, Verdict};
 use super::{Ending, Line, fault};
 use crate::config::TransactionIds;
 use crate::exchange::{BusEvent, Fault, Quirk};
@@ -212,11 +212,13 @@ impl Line {
                 return self.end_with_reply(verdict, address, pdu, began, events);
             }
         }
-        if let Some((address, delay, timeout)) =
-            self.slow.late(address, &pdu, id, began).filter(|_| !odd_start)
-        {
+        let old = self.slow.old(address, &pdu, id, began).filter(|_| !odd_start);
+        if let Some(Old::Late { address, delay, timeout }) = old {
             self.alive.push(address);
             events.push(BusEvent::Late { address, by: delay.saturating_sub(timeout), timeout });
+        } else if let Some(Old::Overtaken(reply)) = old {
+            self.overdue.cancel(&reply);
+            self.unblocked = Some(reply.address);
         } else if !self.note_near_miss(address, &pdu, id) && began >= self.turnaround_until {
             // After a write that seemed confirmed, this is the real confirmation, or a second one.
             if let Some((_, copy)) = self.aftermath.confirmed.take_if(|(frame, _)| frame == piece)

@@ -5,7 +5,7 @@ use super::script::{Script, healthy};
 use super::slaves::{answer, good, read, write};
 use super::world::{CONVERTER, TCP};
 use crate::exchange::{Outcome, Quirk};
-use crate::protocol::{Framing, hex};
+use crate::protocol::{Framing, hex, word};
 
 fn on(
     device: &str,
@@ -135,4 +135,81 @@ fn a_converters_heartbeats_echo_and_long_pauses_cost_no_second_try() {
     }
     script.expect_failure(2, &read(0, 1), Outcome::Timeout, 0x0B);
     assert_eq!(script.sent.len(), 4);
+}
+
+/// A converter whose slave takes 200 ms. Its connection drops under a read, and the reply comes on the next.
+fn after_a_drop(device: &str, keys: &str, reads_before: u16) -> Script {
+    let mut script = on(device, keys, healthy);
+    let (clock, mut busy_until) = (script.clock.clone(), script.world.now);
+    script.world.puts_last_id = true;
+    script.slaves = Box::new(move |a, pdu| {
+        busy_until = busy_until.max(clock.get()) + ms(200);
+        vec![((busy_until - clock.get()).as_millis() as u64, good(a, pdu))]
+    });
+    (0..reads_before).for_each(|offset| _ = script.expect(1, &read(offset, 1)));
+    let ticket = script.submit(0, 1, &read(20, 1));
+    script.pass(ms(50));
+    let old = script.world.arriving.clone();
+    script.world.reconnect();
+    script.world.arriving = old;
+    script.wait(ticket);
+    script
+}
+
+#[test]
+fn an_old_reply_on_a_new_connection_passes_for_no_other_read() {
+    for keys in ["", "retries = 0", "transaction_ids = \"ignore\""] {
+        for reads_before in [0, 2] {
+            let mut script = after_a_drop(TCP, keys, reads_before);
+            (30..34).for_each(|offset| _ = script.expect(1, &read(offset, 1)));
+        }
+    }
+}
+
+#[test]
+fn a_reply_that_comes_in_time_on_a_new_connection_is_not_late_and_ends_the_wait() {
+    let mut script = after_a_drop(CONVERTER, "", 1);
+    assert!(script.done[&1].took < ms(600), "{:?}", script.done[&1]);
+    script.expect(1, &read(30, 1));
+    assert_eq!(script.faults(), [""; 0]);
+}
+
+#[test]
+fn a_double_confirmation_behind_a_quick_converter_is_no_echo() {
+    let mut script = on(CONVERTER, "", healthy);
+    // The far line is faster than `baud` says, so all comes sooner than it could at that rate.
+    let confirm = |script: &mut Script, unit, times| {
+        let ticket = script.submit(0, unit, &write(0, 1));
+        script.pass(ms(10));
+        let at = script.sent.last().unwrap().at + ms(11);
+        script.world.arriving.insert((at, 0), good(unit, &write(0, 1)).repeat(times));
+        let outcome = script.wait(ticket).answer.outcome;
+        script.pass(ms(100));
+        outcome
+    };
+    script.slaves = Box::new(|_, _| Vec::new());
+    confirm(&mut script, 2, 2);
+    assert_eq!(confirm(&mut script, 1, 1), Outcome::Ok);
+}
+
+#[test]
+fn a_client_whose_requests_make_the_device_hang_up_pays_for_the_reconnecting() {
+    let mut script = on(TCP, "", |a, pdu| vec![(10, good(a, pdu))]);
+    (1..=2).for_each(|unit| _ = script.expect(unit, &read(0, 1)));
+    (0..16).for_each(|offset| _ = script.submit(1, 1, &read(900 + offset, 1)));
+    let good = (0..4).map(|offset| script.submit(2, 2, &read(offset, 1))).last().unwrap();
+    let mut hang_ups = 0;
+    script.asked();
+    while !script.done.contains_key(&good) {
+        script.pass(ms(1));
+        if script.asked().iter().any(|pdu| word(pdu, 1) >= Some(900)) {
+            hang_ups += 1;
+            // It takes 200 ms to connect again.
+            for _ in 0..10 {
+                script.world.reconnect();
+                script.pass(ms(19));
+            }
+        }
+    }
+    assert!(hang_ups <= 2, "{hang_ups}");
 }

@@ -1,10 +1,14 @@
 //! Slaves that take longer than `timeout` and `late_window` together.
 
+use std::ops::Range;
 use std::time::Duration;
+
+use fastrand::Rng;
 
 use super::ms;
 use super::script::{Script, healthy};
 use super::slaves::{answer, good, read, write};
+use super::world::{CONVERTER, TCP};
 use crate::exchange::{BusEvent, Outcome};
 use crate::protocol::hex;
 
@@ -111,10 +115,88 @@ fn a_slave_that_is_quick_again_is_not_held_to_its_old_delay() {
 
 #[test]
 fn an_ignored_vendor_request_does_not_lock_out_the_next() {
-    let mut script =
-        Script::new("", |a, pdu| if pdu == hex("41 09") { Vec::new() } else { healthy(a, pdu) });
-    for round in 0..5 {
-        script.ask(1, &hex("41 09"));
-        assert!(script.ask(1, &hex("41 01")).answer.outcome == Outcome::Ok || round == 0);
+    // The two long watches span several rounds of a client that does not pause.
+    for (pause, lost_rounds) in [(0, 4), (15_000, 2)] {
+        let mut script =
+            Script::new(
+                "",
+                |a, pdu| if pdu == hex("41 09") { Vec::new() } else { healthy(a, pdu) },
+            );
+        for round in 0..8 {
+            script.ask(1, &hex("41 09"));
+            let outcome = script.ask(1, &hex("41 01")).answer.outcome;
+            assert!(outcome == Outcome::Ok || round < lost_rounds, "{outcome:?} in round {round}");
+            script.pass(ms(pause));
+        }
+    }
+}
+
+/// Asks a slave whose every delay is drawn from `delays`. Returns how many answers were wrong.
+fn wrong_answers(device: &str, seed: u64, delays: Range<u64>, queues: bool, function: u8) -> usize {
+    let mut script = Script::on(device, "timeout = \"750ms\"", healthy);
+    let (clock, mut busy_until) = (script.clock.clone(), script.world.now);
+    let mut rng = Rng::with_seed(seed);
+    let pause = [0, 20, 300, 1000][rng.usize(..4)];
+    script.lump = 300;
+    script.world.puts_last_id = true;
+    script.slaves = Box::new(move |a, pdu| {
+        let now = clock.get();
+        if now < busy_until && !queues {
+            return Vec::new();
+        }
+        busy_until = (now + ms(rng.u64(delays.clone()))).max(busy_until + ms(20));
+        vec![((busy_until - now).as_millis() as u64, good(a, pdu))]
+    });
+    let is_wrong = |offset: &u16| {
+        let request = [&[function][..], &read(*offset, 1)[1..]].concat();
+        let done = script.ask(1, &request).answer;
+        script.pass(ms(if done.outcome == Outcome::Offline { 1500 } else { pause }));
+        done.outcome == Outcome::Ok && done.reply.unwrap() != answer(1, &request)
+    };
+    (0..30).filter(is_wrong).count()
+}
+
+#[test]
+fn a_slave_whose_delay_varies_gives_no_other_requests_data() {
+    let mut failed = Vec::new();
+    for device in ["/dev/null", CONVERTER, TCP] {
+        for (queues, function) in [(true, 3), (false, 3), (true, 0x41), (false, 0x41)] {
+            for delays in [1100..2200, 1650..3750, 1100..7400] {
+                let fails =
+                    |seed: &u64| wrong_answers(device, *seed, delays.clone(), queues, function) > 0;
+                let sites = (0..10).filter(fails).count();
+                failed.extend(
+                    (sites > 0)
+                        .then(|| format!("{sites} on {device} {delays:?} {queues} {function}")),
+                );
+            }
+        }
+    }
+    assert!(failed.is_empty(), "{failed:#?}");
+}
+
+#[test]
+fn one_lost_frame_costs_no_vendor_request_whose_time_is_known() {
+    let mut frames = 0;
+    let mut script = Script::new("", move |a, pdu| {
+        frames += 1;
+        Vec::from_iter((frames != 4).then(|| (if pdu[1] == 0 { 20 } else { 100 }, good(a, pdu))))
+    });
+    let failed = [0, 1, 0, 1, 1, 0, 1, 0, 1]
+        .map(|kind| script.ask(1, &[0x41, kind]).answer.outcome != Outcome::Ok);
+    assert_eq!(failed.iter().filter(|&&failed| failed).count(), 1);
+}
+
+#[test]
+fn a_slave_that_takes_most_of_its_timeout_is_not_kept_waiting_after_a_miss() {
+    for device in ["/dev/null", TCP] {
+        let mut rng = Rng::with_seed(1);
+        let mut script = Script::on(device, "timeout = \"750ms\"", move |a, pdu| {
+            Vec::from_iter((pdu != read(9, 1)).then(|| (rng.u64(450..550), good(a, pdu))))
+        });
+        for _ in 0..10 {
+            (0..3).for_each(|offset| assert!(script.expect(1, &read(offset, 1)) < ms(2000)));
+            script.ask(1, &read(9, 1));
+        }
     }
 }

@@ -41,6 +41,9 @@ pub struct World {
     pub spacing: f32,
     /// The receiver hands nothing over until the port is opened again.
     pub deaf: bool,
+    /// A `tcp://` converter puts the id of the last request on whatever reply comes.
+    pub puts_last_id: bool,
+    last_id: u16,
     /// The clients' own deadline.
     pub patience: Option<Duration>,
     pub plugged: bool,
@@ -70,6 +73,8 @@ impl World {
             receiver: Receiver::IDEAL,
             spacing: 0.0,
             deaf: false,
+            puts_last_id: false,
+            last_id: 0,
             patience: None,
             connects_at: None,
             epoch: now,
@@ -194,7 +199,11 @@ impl World {
         }
         let (mut read, mut last_byte) = (Vec::new(), self.last_byte);
         while let Some((count, _)) = self.next_lump().filter(|(_, due)| *due <= self.now) {
-            for ((end, _), bytes) in (0..count).filter_map(|_| self.arriving.pop_first()) {
+            let restamps = self.puts_last_id && self.framing() == Framing::Mbap;
+            for ((end, _), mut bytes) in (0..count).filter_map(|_| self.arriving.pop_first()) {
+                if restamps {
+                    bytes[..2].copy_from_slice(&self.last_id.to_be_bytes());
+                }
                 last_byte = last_byte.max(end);
                 read.extend(bytes);
             }
@@ -223,6 +232,7 @@ impl World {
                             .map(|f| (f.transaction, f.unit, f.pdu.to_vec())),
                     }
                     .expect("a damaged frame was sent");
+                    self.last_id = id;
                     let on_wire = if self.framing() == Framing::Mbap { 0 } else { frame.len() };
                     let end = self.now + self.speed.wire_time(on_wire);
                     let gap = self
