@@ -75,6 +75,7 @@ fn whole_lines_give_what_their_flags_give() {
         flags.to_owned(),
         format!("mbusd {flags}"),
         format!("sudo /usr/local/bin/mbusd {flags} > /dev/null 2>&1 &"),
+        format!("mbusd {flags}; sleep 1"),
         format!("412 mbusd {flags}"),
         format!("@reboot ./mbusd {flags}"),
         format!("ExecStart=/usr/bin/mbusd {flags}"),
@@ -134,6 +135,7 @@ fn a_line_that_cannot_be_imported_is_refused_with_the_cause() {
         (r#"command: ["-d", "-t","#, "no closing ]"),
         ("ser2net -d", "has no `mbusd`"),
         ("mbusd -P 502 & mbusd -P 503", "more than once"),
+        ("mbusd -P 502; mbusd -P 503", "more than once"),
     ] {
         let output = attempt(&[line]);
         let message = String::from_utf8(output.stderr).unwrap();
@@ -165,6 +167,8 @@ fn a_whole_compose_file_gives_what_the_command_of_mbusds_service_gives() {
     for command in [
         "command: -p /dev/ttyUSB0 -s 9600 # the boiler",
         "\"command\": >-\n      -p /dev/ttyUSB0\n      -s 9600",
+        "command: >\n      -p /dev/ttyUSB0 -L\n      - -s 9600",
+        "command: # the boiler\n      - -pttyUSB0\n      - -s9600",
         "command:\n    - -p\n    - /dev/ttyUSB0\n\n    # - -t\n    - -s\n    - '9600'",
         "command: [\n      \"-p\", \"ttyUSB0\",\n      \"-s\", \"9600\"\n    ]",
         "entrypoint:\n      - mbusd\n    command: -p ttyUSB0 -s 9600",

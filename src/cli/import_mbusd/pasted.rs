@@ -19,6 +19,7 @@ pub fn command(arguments: impl Iterator<Item = impl AsRef<str>>) -> Result<Comma
     for argument in arguments {
         split(&plain(argument.as_ref()), &mut words).map_err(mistake)?;
     }
+    let mut words: Vec<String> = words.into_iter().flat_map(part_semicolon).collect();
     let labelled = words.first().is_some_and(|word| CONTAINER_LABELS.contains(&&**word));
     if labelled {
         words = unlist(&words[1..]).map_err(mistake)?;
@@ -84,7 +85,9 @@ fn split(text: &str, words: &mut Vec<String>) -> Result<(), String> {
     }
     let joined = text.replace("\\\n", " ");
     // In a list with one item to a line, each line begins with a hyphen that is no flag.
-    let items = joined.lines().map(|line| line.trim_start().strip_prefix("- ").unwrap_or(line));
+    let is_list = is_list(&joined);
+    let items = (joined.lines())
+        .map(|line| line.trim_start().strip_prefix("- ").filter(|_| is_list).unwrap_or(line));
     let parts = shlex::split(&items.collect::<Vec<_>>().join("\n"));
     for part in parts.ok_or("a quote is not closed, or the line ends in \\. Paste all of it")? {
         if part.len() < text.len() {
@@ -94,6 +97,21 @@ fn split(text: &str, words: &mut Vec<String>) -> Result<(), String> {
         }
     }
     Ok(())
+}
+
+/// Whether a lone hyphen comes first, after any key. In folded text, a later one is `-L`'s value.
+fn is_list(text: &str) -> bool {
+    let mut words = (text.lines())
+        .flat_map(|line| line.split_whitespace().take_while(|word| !word.starts_with('#')));
+    words.find(|word| !word.ends_with(':')) == Some("-")
+}
+
+/// A shell needs no space before the `;` that ends a command.
+fn part_semicolon(word: String) -> Vec<String> {
+    match word.strip_suffix(';') {
+        Some(rest) if !rest.is_empty() => vec![rest.to_owned(), ";".to_owned()],
+        _ => vec![word],
+    }
 }
 
 /// The items of `[a, b]`, or the words after YAML's `>` or `|`, or else the words as they are.
