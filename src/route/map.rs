@@ -78,10 +78,18 @@ fn write(whole: &[u8], offset: u16, index: usize, count: usize) -> Vec<u8> {
 
 /// The reply to `whole`, from each part's normal reply. `None` if a read's has another size than
 /// the standard's, which `strict = false` lets through.
-pub fn join<'a>(whole: &[u8], parts: impl Iterator<Item = (&'a Part, &'a [u8])>) -> Option<Bytes> {
+pub fn join<'a>(
+    whole: &[u8],
+    mut parts: impl Iterator<Item = (&'a Part, &'a [u8])>,
+) -> Option<Bytes> {
     let function = request::function(whole);
     if !request::is_read(whole) {
-        return Some(Bytes::copy_from_slice(&whole[..5]));
+        // Some slaves confirm a single write with the value that they took, not the one asked.
+        let confirmed = parts.next().filter(|(part, reply)| {
+            matches!(function, 5 | 6) && reply.len() == 5 && reply[..3] == part.pdu[..3]
+        });
+        let value = confirmed.map_or(&whole[3..5], |(_, reply)| &reply[3..]);
+        return Some([&whole[..3], value].concat().into());
     }
     let (mut bits, mut data) = (Vec::new(), Vec::new());
     for (Part { pdu, skip, count, .. }, reply) in parts {

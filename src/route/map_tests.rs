@@ -284,3 +284,17 @@ fn a_client_that_goes_sends_no_further_part() {
         [Outcome::Partial, Outcome::Cancelled, Outcome::Cancelled].map(|it| (it, false))
     );
 }
+
+#[test]
+fn a_single_write_is_confirmed_with_the_value_that_the_slave_took() {
+    let range = |table| (table, "0-9".to_owned(), 1, table, 70);
+    let router = router(&[range("holding"), range("coil")]);
+    for (function, asked, taken) in [(6, 5000, 100), (5, 0xFF00, 0)] {
+        let confirmed = |reply: Vec<u8>| {
+            ask(&router, &simple(function, 2, asked), |_| ok(reply.clone())).unwrap().reply.unwrap()
+        };
+        assert_eq!(confirmed(simple(function, 72, taken)), simple(function, 2, taken));
+        // `strict = false` lets through replies that have no value in that place.
+        assert_eq!(confirmed(vec![function]), simple(function, 2, asked));
+    }
+}
