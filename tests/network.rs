@@ -256,3 +256,19 @@ fn an_idle_bus_costs_no_cpu_whatever_its_state() {
     sleep(ms(2000));
     assert!(gateway.cpu_time().saturating_sub(before) < ms(100));
 }
+
+#[test]
+fn a_new_bus_does_not_wait_for_an_unrelated_one_that_the_same_reload_removes() {
+    let (silent, new) = (Remote::tcp(|_| Vec::new()), Remote::tcp(prompt));
+    let (site, gateway) = silent.gateway("timeout = \"20s\"");
+    let mut waiting = gateway.client();
+    waiting.send(1, &read(0, 1));
+    eventually("the old bus is busy", || silent.asked().len() == 1);
+    configure(&site, &new.url(), "");
+    let file = site.path("rtugate.toml");
+    std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replace("main", "roof")).unwrap();
+    gateway.reload();
+    let began = Instant::now();
+    gateway.client().expect(1, &write(0, 1));
+    assert!(began.elapsed() < ms(2000), "{:?}", began.elapsed());
+}

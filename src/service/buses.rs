@@ -38,6 +38,21 @@ fn file(link: &Link) -> Option<std::path::PathBuf> {
     link.serial()?.device.canonicalize().ok()
 }
 
+/// Whether a stopping bus may still hold what a new one needs, perhaps under another name.
+fn may_share(old: &Link, new: &Link) -> bool {
+    match (old, new) {
+        (Link::Serial(a), Link::Serial(b)) => {
+            file(old).zip(file(new)).is_none_or(|(old, new)| old == new)
+                || a.gpio.is_some() && b.gpio.is_some()
+        }
+        (Link::Network(a), Link::Network(b)) => {
+            let ip = |it: &config::Network| Some(it.endpoint.address()?.ip().to_canonical());
+            a.endpoint.port == b.endpoint.port && ip(a).zip(ip(b)).is_none_or(|(a, b)| a == b)
+        }
+        _ => false,
+    }
+}
+
 /// Lives as long as a bus thread, and says so if that ends in good order.
 struct Running(Option<oneshot::Sender<()>>);
 
@@ -57,8 +72,8 @@ impl Buses {
         telemetry: &Arc<Telemetry>,
     ) -> io::Result<Vec<Handle>> {
         let kept = pair_up(&mut self.current, wanted, &SAME_BUS);
-        let gone: Vec<Handle> = self.current.drain(..).map(|thread| thread.handle).collect();
-        gone.iter().for_each(Handle::stop);
+        let gone = std::mem::take(&mut self.current);
+        gone.iter().for_each(|thread| thread.handle.stop());
         // All are back in `current` before a start can fail, so that `stop` still reaches them.
         let mut handles = Vec::new();
         for (bus, kept) in wanted.iter().zip(kept) {
@@ -79,11 +94,13 @@ impl Buses {
         &mut self,
         bus: &config::Bus,
         telemetry: &Arc<Telemetry>,
-        gone: &[Handle],
+        gone: &[Thread],
     ) -> io::Result<Handle> {
         let name = Arc::new(Mutex::new(bus.name.clone()));
         let running = self.watch(name.clone());
-        let handle = Handle::start(bus.clone(), telemetry.clone(), running, gone.to_vec())?;
+        let in_the_way = gone.iter().filter(|old| may_share(&old.link, &bus.link));
+        let in_the_way = in_the_way.map(|old| old.handle.clone()).collect();
+        let handle = Handle::start(bus.clone(), telemetry.clone(), running, in_the_way)?;
         self.current.push(Thread { handle: handle.clone(), name, link: bus.link.clone() });
         Ok(handle)
     }
@@ -119,6 +136,25 @@ impl Buses {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn buses_may_share_a_device_unless_their_names_show_that_they_differ() {
+        let link = |device: &str| {
+            let text = format!("[bus.main]\ndevice = {device:?}");
+            config::parse_bytes(text.as_bytes()).unwrap().buses.remove(0).link
+        };
+        for (old, new, expected) in [
+            ("/dev/null", "/dev/../dev/null", true),
+            ("/dev/serial/by-id/gone", "/dev/null", true),
+            ("/dev/zero", "/dev/null", false),
+            ("tcp://192.0.2.1", "/dev/null", false),
+            ("tcp://192.0.2.1", "rtu-over-tcp://inverter:502", true),
+            ("tcp://192.0.2.1", "tcp://192.0.2.2", false),
+            ("tcp://inverter:1502", "tcp://inverter", false),
+        ] {
+            assert_eq!(may_share(&link(old), &link(new)), expected, "{old}, {new}");
+        }
+    }
 
     #[tokio::test]
     async fn a_thread_that_panics_is_a_death_and_one_that_ends_is_not() {
