@@ -44,6 +44,8 @@ pub struct Block<'a> {
     pub fetched: Option<Instant>,
     pub cost: Duration,
     pub ranges: usize,
+    /// The first of those. All up to the next block's first are in this one.
+    pub first: Span,
     most: u32,
 }
 
@@ -72,7 +74,8 @@ pub fn cut<'a>(
             (last.fetched, last.cost) = (last.fetched.min(fetched), last.cost.max(cost));
             last.ranges += 1;
         } else {
-            blocks.push(Block { address, span, profile, fetched, cost, ranges: 1, most });
+            let (ranges, first) = (1, span);
+            blocks.push(Block { address, span, profile, fetched, cost, ranges, first, most });
         }
     }
     blocks

@@ -90,10 +90,8 @@ impl Ahead {
         let (address, span) =
             self.key(read, now).filter(|(address, _)| self.takes_blocks(*address))?;
         let blocks = blocks::cut(self.ranges.range(all_of(address)), has_wire, now);
-        // Of the blocks that cover it, the one that it was put into is the last to begin.
-        let own = blocks
-            .iter()
-            .rfind(|block| block.span.covers(span) && *block.profile == read.profile)?;
+        // Another block may cover it too, but only its own is within its limits.
+        let own = blocks.iter().rfind(|block| block.first <= span)?;
         Some(own.span).filter(|block| *block != span)
     }
 

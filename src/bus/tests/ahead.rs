@@ -162,3 +162,24 @@ fn on_a_line_that_cannot_keep_up_a_client_waits_for_one_refresh_and_rests_hold()
     (0..50).for_each(|value| _ = script.expect(30, &write(0, value)));
     assert_eq!(script.asked().len(), 50, "a client that asks on at once has the line to itself");
 }
+
+#[test]
+fn a_read_is_not_widened_to_another_clients_range_beyond_max_block() {
+    let mut script = Script::new(&format!("{BLOCKS}\nmax_block = 10"), healthy);
+    script.expect(1, &read(0, 125));
+    for _ in 0..3 {
+        sweep(&mut script, []);
+        assert_eq!(sweep(&mut script, [0]), [read(0, 2)]);
+    }
+}
+
+#[test]
+fn nor_to_one_that_the_slave_has_begun_to_ignore() {
+    let mut script = Script::new(BLOCKS, healthy);
+    script.expect(1, &read(0, 20));
+    sweep(&mut script, [0]);
+    script.slaves =
+        Box::new(|a, pdu| if word(pdu, 3) > Some(4) { Vec::new() } else { healthy(a, pdu) });
+    assert_eq!(sweep(&mut script, [0]), [read(0, 20), read(0, 2)]);
+    assert_eq!(sweep(&mut script, [0]), [read(0, 2)]);
+}
