@@ -11,7 +11,7 @@ use super::span::Span;
 use crate::config::Profile;
 use crate::protocol::{exception, reply};
 
-const MOST_REPLIES: usize = 1024;
+pub const MOST_REPLIES: usize = 1024;
 
 struct Stored {
     reply: Bytes,

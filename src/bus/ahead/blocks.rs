@@ -40,6 +40,8 @@ pub struct Block<'a> {
     pub address: u8,
     pub span: Span,
     pub profile: &'a Arc<Profile>,
+    /// When a client last asked for any of it.
+    pub asked: Instant,
     /// When the oldest of its values were taken.
     pub fetched: Option<Instant>,
     pub cost: Duration,
@@ -58,7 +60,7 @@ pub fn cut<'a>(
 ) -> Vec<Block<'a>> {
     let mut blocks: Vec<Block<'a>> = Vec::new();
     for (&(address, span), known) in ranges.filter(|(_, known)| !known.is_forgotten(now)) {
-        let Known { ref profile, fetched, cost, .. } = *known;
+        let Known { ref profile, asked, fetched, cost, .. } = *known;
         // A block that is stale by the time that it has arrived would be fetched for each read.
         let in_time = profile.cache.filter(|_| has_wire).map_or(u32::MAX, |age| {
             ((age / 2).div_duration_f32(profile.speed.wire_time(2)) as u32)
@@ -72,10 +74,20 @@ pub fn cut<'a>(
         {
             (last.span, last.most) = (both, most.min(last.most));
             (last.fetched, last.cost) = (last.fetched.min(fetched), last.cost.max(cost));
-            last.ranges += 1;
+            (last.asked, last.ranges) = (last.asked.max(asked), last.ranges + 1);
         } else {
             let (ranges, first) = (1, span);
-            blocks.push(Block { address, span, profile, fetched, cost, ranges, first, most });
+            blocks.push(Block {
+                address,
+                span,
+                profile,
+                asked,
+                fetched,
+                cost,
+                ranges,
+                first,
+                most,
+            });
         }
     }
     blocks

@@ -1,13 +1,14 @@
-//! Reading ahead: what clients read, the [`blocks`] around that, and when to refresh them.
+//! Reading ahead: what clients read, the [`blocks`] around that, and the [`plan`] to refresh them.
 //!
 //! A block that fails may be too large, or its slave may be dead. The next plain read of that slave
 //! tells which. If it is answered, blocks get half the size. If not, nothing is read ahead there
 //! until a client has had an answer. The values themselves are in the cache.
 
 mod blocks;
+mod plan;
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,7 @@ use super::recent::Recent;
 use super::span::Span;
 use crate::config::{Profile, ReadAhead};
 use blocks::{Block, Known};
+use plan::Plan;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Trouble {
@@ -47,12 +49,19 @@ pub struct Refresh {
 pub struct Ahead {
     ranges: Recent<(u8, Span), Known>,
     troubles: BTreeMap<u8, Trouble>,
+    /// Made from those two, and dropped when they change in more than a time of fetching.
+    plan: Option<Plan>,
     /// No refresh is due before then. `None`: not before something has changed.
     pub look_at: Option<Instant>,
 }
 
 fn all_of(address: u8) -> RangeInclusive<(u8, Span)> {
     (address, Span::FIRST)..=(address, Span::LAST)
+}
+
+/// The keys of the ranges that begin within `span`.
+fn within(address: u8, span: Span) -> Range<(u8, Span)> {
+    (address, Span { end: 0, ..span })..(address, Span { start: span.end, end: 0, ..span })
 }
 
 impl Ahead {
@@ -82,6 +91,7 @@ impl Ahead {
         {
             self.ranges.remove(&(read.address, span));
             self.ranges.touch((read.address, span), || known(&read.profile, now));
+            self.plan = None;
         }
     }
 
@@ -115,7 +125,10 @@ impl Ahead {
                 if let Some(Trouble::BlockFailed(block)) = before {
                     self.shrink(address, block, now);
                 }
-                let ranges = self.ranges.range_mut(all_of(address));
+                if let Some(plan) = &mut self.plan {
+                    plan.fetched(address, span, profile, asked, cost);
+                }
+                let ranges = self.ranges.range_mut(within(address, span));
                 for (_, known) in ranges
                     .filter(|((_, part), known)| span.covers(*part) && known.profile == *profile)
                 {
@@ -127,10 +140,12 @@ impl Ahead {
             Fetch::Garbled if before.is_none() => Some(Trouble::Garbled),
             _ if is_block => Some(Trouble::BlockFailed(span)),
             _ => {
+                self.plan.take_if(|_| self.ranges.get(&(address, span)).is_some());
                 self.ranges.remove(&(address, span));
                 if fetch == Fetch::Exception { before } else { Some(Trouble::Silent) }
             }
         };
+        self.plan.take_if(|_| after != before);
         self.troubles.extend(after.map(|trouble| (address, trouble)));
         self.look_at = Some(now);
     }
@@ -147,11 +162,17 @@ impl Ahead {
 
     /// The block that will be stale first. `ready_at` says when a read may go at the earliest.
     pub fn next_refresh(
-        &self,
+        &mut self,
         has_wire: bool,
         ready_at: impl Fn(u8, Span, &Profile) -> Instant,
         now: Instant,
     ) -> Option<Refresh> {
+        let plan = self.plan.take().filter(|plan| plan.is_current(now));
+        let plan = plan.unwrap_or_else(|| Plan::new(self.polled(has_wire, now), now));
+        self.plan.insert(plan).next(ready_at, now)
+    }
+
+    fn polled(&self, has_wire: bool, now: Instant) -> Vec<Block<'_>> {
         let polled = || {
             self.ranges.range(..).filter(|((address, _), known)| {
                 known.profile.read_ahead == ReadAhead::Poll
@@ -166,30 +187,7 @@ impl Ahead {
         for range in polled().filter(|((address, _), _)| !self.takes_blocks(*address)) {
             blocks.extend(blocks::cut([range].into_iter(), has_wire, now));
         }
-        // Another block's refresh may have just begun.
-        let in_the_way = blocks
-            .iter()
-            .map(|block| block.cost)
-            .max()
-            .filter(|_| blocks.len() > 1)
-            .unwrap_or_default();
-        let due = |block: &Block<'_>| {
-            let age = block.profile.cache.filter(|age| *age > block.cost)?;
-            let lead = block.cost + in_the_way + age / 10;
-            let due = block.fetched.map(|fetched| fetched + age.saturating_sub(lead));
-            Some((due.unwrap_or(now).max(ready_at(block.address, block.span, block.profile)), due))
-        };
-        let ((due, _), block) = blocks
-            .iter()
-            .filter_map(|block| Some((due(block)?, block)))
-            .min_by_key(|(due, _)| *due)?;
-        Some(Refresh {
-            due,
-            address: block.address,
-            span: block.span,
-            profile: block.profile.clone(),
-            is_block: block.ranges > 1,
-        })
+        blocks
     }
 
     /// The values of one address, or of all, are gone.
@@ -198,6 +196,7 @@ impl Ahead {
             self.ranges.range_mut(address.map_or((0, Span::FIRST)..=(u8::MAX, Span::LAST), all_of));
         for (_, known) in ranges {
             (known.fetched, self.look_at) = (None, Some(now));
+            self.plan = None;
         }
     }
 
@@ -205,6 +204,7 @@ impl Ahead {
     pub fn forget(&mut self, changed: impl Fn(u8) -> bool) {
         self.ranges.retain(|(address, _)| !changed(*address));
         self.troubles.retain(|address, _| !changed(*address));
+        self.plan = None;
     }
 }
 

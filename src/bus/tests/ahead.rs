@@ -183,3 +183,15 @@ fn nor_to_one_that_the_slave_has_begun_to_ignore() {
     assert_eq!(sweep(&mut script, [0]), [read(0, 20), read(0, 2)]);
     assert_eq!(sweep(&mut script, [0]), [read(0, 2)]);
 }
+
+#[test]
+fn no_more_blocks_are_polled_than_the_cache_holds_and_the_latest_are_fresh() {
+    let mut script = Script::on(TCP, "cache = \"100s\"\nread_ahead = \"poll\"", healthy);
+    (0..1500).for_each(|index| _ = script.expect(1, &read(3 * index, 2)));
+    script.asked();
+    script.pass(3 * MINUTE);
+    assert_eq!(std::collections::BTreeSet::from_iter(script.asked()).len(), 1000);
+    for index in 500..1500 {
+        assert_eq!(script.ask(1, &read(3 * index, 2)).answer.source, Source::Cache);
+    }
+}
