@@ -7,10 +7,12 @@ mod lookup;
 mod own;
 mod pace;
 mod probe;
+mod reuse;
 mod session;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -26,6 +28,7 @@ pub use lookup::system_resolver as resolve;
 pub use own::{OwnListener, reaches};
 use pace::{Ending, Pace};
 pub use probe::probe;
+use reuse::Reuse;
 use session::{EndedBy, Session};
 
 /// A device that kept hanging up counts as up again once it answers, or keeps a connection so long.
@@ -42,6 +45,7 @@ enum State {
         session: Session,
         until: Instant,
     },
+    /// Requests are sent, unless [`Reuse`] holds them back.
     Open(Session),
     /// The bus may still find a reply among its last bytes, so it is judged at the next poll.
     Ended(Session, EndedBy),
@@ -51,6 +55,9 @@ pub struct TcpLink {
     state: State,
     dialer: Dialer,
     pace: Pace,
+    reuse: Reuse,
+    /// The habits of the device that the log has named. Each is named once.
+    remarks: BTreeSet<&'static str>,
     /// When to report that it is up, where being open does not yet show that.
     up_at: Option<Instant>,
 }
@@ -62,7 +69,8 @@ impl TcpLink {
 
     fn with_resolver(config: Network, resolver: Resolver, now: Instant) -> Self {
         let dialer = Dialer::new(config, resolver, now);
-        Self { state: State::New, dialer, pace: Pace::new(now), up_at: None }
+        let (reuse, remarks) = Default::default();
+        Self { state: State::New, dialer, pace: Pace::new(now), reuse, remarks, up_at: None }
     }
 
     fn begin(&mut self, now: Instant, news: &mut Vec<News>) -> State {
@@ -109,6 +117,10 @@ impl TcpLink {
             EndedBy::Device => tracing::debug!(%device, "the device has hung up"),
             EndedBy::Us => tracing::debug!(%device, "the connection is replaced"),
         }
+        const ONE_REPLY: &str = "hangs up after each reply, so each request gets a new connection";
+        if self.reuse.ended(by == EndedBy::Device, now) && self.remarks.insert(ONE_REPLY) {
+            tracing::info!("{device} {ONE_REPLY}");
+        }
         self.pace.ended(ending);
         self.up_at = None;
         if ending == Ending::HungUp && self.pace.keeps_hanging_up() {
@@ -138,6 +150,9 @@ impl Link for TcpLink {
         if let State::Open(session) = &mut self.state {
             let received = session.receive(buffer, now);
             self.report_up(now, news);
+            if received == Ok(0) && self.reuse.release(now) {
+                news.push(News::Opened);
+            }
             return received.map_err(|by| self.end(by, news)).unwrap_or(0);
         }
         self.state = match std::mem::replace(&mut self.state, State::Pausing) {
@@ -176,6 +191,7 @@ impl Link for TcpLink {
         news: &mut Vec<News>,
     ) -> Option<Instant> {
         let now = Instant::now();
+        self.reuse.asked();
         if let State::Open(session) = &mut self.state
             && !session.send(frame, self.dialer.config.connect_timeout, now)
         {
@@ -194,6 +210,13 @@ impl Link for TcpLink {
             BusEvent::Responded { .. } => {
                 session.answered();
                 news.extend(self.up_at.take().map(|_| News::Event(BusEvent::Up)));
+                let was_held = self.reuse.held_until().is_some();
+                self.reuse.answered(Instant::now());
+                match (was_held, self.reuse.held_until(), &self.state) {
+                    (_, Some(_), _) => news.push(News::Opening),
+                    (true, None, State::Open(_)) => news.push(News::Opened),
+                    _ => {}
+                }
             }
             // Its client is about to hear that it failed, so it must not arrive after all.
             BusEvent::Fault { kind: Fault::Timeout, .. } if !session.connection.has_delivered() => {
@@ -209,7 +232,10 @@ impl Link for TcpLink {
             State::Pausing => Some(self.pace.next_try(wanted)),
             State::Dialing => Some(self.dialer.deadline()),
             State::Settling { until, .. } => Some(*until),
-            State::Open(session) => session.deliver_by.into_iter().chain(self.up_at).min(),
+            State::Open(session) => [session.deliver_by, self.up_at, self.reuse.held_until()]
+                .into_iter()
+                .flatten()
+                .min(),
         }
     }
 
