@@ -54,6 +54,11 @@ impl Framer {
         self.bytes.len()
     }
 
+    /// Whether a frame may have begun. A lone byte before a pause is taken for noise.
+    pub fn is_within_frame(&self) -> bool {
+        !self.bytes.is_empty() || self.cut.len() > 1
+    }
+
     /// The silence after which no more of this frame can be on its way. A FIFO that holds more has
     /// already shown its depth, and a sender may leave 1.5 characters between bytes.
     pub fn pause(&self, speed: Speed) -> Duration {
@@ -78,7 +83,7 @@ impl Framer {
     pub fn next(&mut self, echo: Option<&[u8]>) -> Option<Frame> {
         let (bytes, &address) = (&self.bytes, self.bytes.first()?);
         let size = match echo {
-            Some(echo) if bytes.starts_with(echo) => echo.len(),
+            Some(echo) if bytes.starts_with(echo) => echo_or_write(bytes, echo.len())?,
             Some(echo) if echo.starts_with(bytes) => return None,
             _ if self.is_ours(address) => intact(bytes, request_size(bytes))?,
             _ => {
@@ -134,6 +139,22 @@ impl Framer {
             _ => Frame::Foreign,
         }
     }
+}
+
+/// The size of the first frame in `bytes`, which begin with `echo` bytes like our last reply.
+/// A write of several items can begin with its own confirmation. `None` until that is ruled out.
+fn echo_or_write(bytes: &[u8], echo: usize) -> Option<usize> {
+    let size = match request_size(bytes) {
+        Length::Known(size) if matches!(bytes.get(1), Some(15 | 16)) && size > echo => size,
+        _ => return Some(echo),
+    };
+    let mut padded = bytes.to_vec();
+    padded.resize(size, 0);
+    if bytes.len() < size && request::is_well_formed(&padded[1..size - 2]) {
+        return None;
+    }
+    // Any frame with one more zero has a right CRC, and a line driver can add that.
+    Some(intact(bytes, Length::Known(size)).filter(|size| *size > echo + 1).unwrap_or(echo))
 }
 
 /// The frame from `start` to the end of `bytes`, or to a stray byte at their end.

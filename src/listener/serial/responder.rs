@@ -70,7 +70,7 @@ impl Responder {
     pub fn new(config: SerialListener, number: u16, now: Instant) -> Self {
         Self {
             framer: Framer::new(config.units.clone()),
-            echo: Echo::new(config.echo),
+            echo: Echo::new(config.echo, config.port.speed),
             config,
             turn: None,
             number,
@@ -83,9 +83,8 @@ impl Responder {
 
     pub fn receive(&mut self, lump: &[u8], now: Instant) {
         self.heard_at = now;
-        self.echo.heard_bytes();
         self.framer.push(lump);
-        while let Some(frame) = self.framer.next(self.echo.awaited()) {
+        while let Some(frame) = self.framer.next(self.echo.awaited(now)) {
             self.hear(frame, true);
         }
         // One byte may be noise, and only holds the reply back until that is known.
@@ -96,7 +95,7 @@ impl Responder {
 
     fn hear(&mut self, frame: Frame, is_in_step: bool) {
         self.lose_turn(Rejection::Superseded);
-        if self.echo.heard(&frame, is_in_step) {
+        if self.echo.heard(&frame, is_in_step, self.heard_at) {
             self.notices.push(Notice::Dropped(Rejection::Echo));
         }
         match frame {
@@ -132,11 +131,15 @@ impl Responder {
 
     /// All bytes that arrived before `now` must have been received.
     pub fn poll(&mut self, now: Instant) -> Action {
-        self.echo.pass(now);
         if self.pause_at().is_some_and(|pause| pause <= now)
-            && let Some(frame) = self.framer.end(self.echo.awaited())
+            && let Some(frame) = self.framer.end(self.echo.awaited(self.heard_at))
         {
             self.hear(frame, false);
+        }
+        // What is arriving may yet prove to be the echo.
+        let is_quiet = !self.framer.is_within_frame();
+        if is_quiet {
+            self.echo.pass(now);
         }
         if self.turn.as_ref().is_some_and(|turn| turn.ends <= now) {
             self.lose_turn(Rejection::Late);
@@ -161,7 +164,7 @@ impl Responder {
         }
         let ends = self.turn.as_ref().map(|turn| turn.ends);
         let closes = Some(self.sending_until).filter(|until| self.stopping && *until > now);
-        let times = [pause_at, reply_at, ends, closes, self.echo.due()];
+        let times = [pause_at, reply_at, ends, closes, self.echo.due().filter(|_| is_quiet)];
         Action::Wait(times.into_iter().flatten().min())
     }
 
@@ -170,8 +173,7 @@ impl Responder {
         self.sending_until = until;
         if let Some(Turn { address, request, stage: Stage::Answered(reply), .. }) = self.turn.take()
         {
-            let idle = self.config.port.speed.wire_time(5);
-            self.echo.sent(rtu::encode(address, &reply), reply == request, until + idle);
+            self.echo.sent(rtu::encode(address, &reply), reply == request, until);
         }
     }
 

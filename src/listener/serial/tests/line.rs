@@ -30,6 +30,8 @@ pub struct Line {
     /// From a request to its answer.
     pub delay: Duration,
     pub echoes: bool,
+    /// Of the next echoes. Those after them are on time.
+    pub lateness: VecDeque<Duration>,
     /// So many bytes at the end of what is said are noise, which a FIFO can hide from us.
     pub strays: usize,
     epoch: Instant,
@@ -58,6 +60,7 @@ impl Line {
             spacing: Duration::ZERO,
             delay: Duration::ZERO,
             echoes: false,
+            lateness: VecDeque::new(),
             strays: 0,
             epoch: now,
             now,
@@ -73,16 +76,16 @@ impl Line {
 
     /// The master or another slave sends `bytes`. Returns at their end.
     pub fn say(&mut self, bytes: &[u8]) {
-        let end = self.put(bytes, self.spacing);
+        let end = self.put(bytes, self.now, self.spacing);
         self.quiet_since = end - self.speed.wire_time(1) * self.strays as u32;
         self.pass(end - self.now);
     }
 
-    fn put(&mut self, bytes: &[u8], spacing: Duration) -> Instant {
+    fn put(&mut self, bytes: &[u8], start: Instant, spacing: Duration) -> Instant {
         let step = self.speed.wire_time(1) + spacing;
-        let ends = (1..).map(|count| self.now + step * count - spacing);
+        let ends = (1..).map(|count| start + step * count - spacing);
         self.wire.extend(ends.zip(bytes.iter().copied()));
-        self.now + step * bytes.len() as u32 - spacing
+        start + step * bytes.len() as u32 - spacing
     }
 
     pub fn gap(&mut self) {
@@ -143,7 +146,8 @@ impl Line {
     fn transmit(&mut self, frame: Vec<u8>) {
         assert!(self.now >= self.quiet_since + self.speed.t35(), "it talked out of turn");
         if self.echoes {
-            self.put(&frame, Duration::ZERO);
+            let start = self.now + self.lateness.pop_front().unwrap_or_default();
+            self.put(&frame, start, Duration::ZERO);
         }
         self.responder.sent(self.now + self.speed.wire_time(frame.len()));
         self.sent.push((self.now, frame));

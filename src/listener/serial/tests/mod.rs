@@ -1,5 +1,6 @@
 //! A master's line in virtual time, behind each model of a receiver.
 
+mod echo;
 mod line;
 mod seeded;
 
@@ -155,40 +156,6 @@ fn a_request_of_unknown_length_is_heard_right_after_another_slaves() {
         line.gap();
         line.expect(1, &hex("41 06"));
     });
-}
-
-#[test]
-fn an_echo_never_repeats_a_write() {
-    for (keys, first) in [("", WRITE), ("echo = true", WRITE), ("echo = false", READ)] {
-        on_every_receiver(keys, |mut line| {
-            line.echoes = true;
-            [first, WRITE, WRITE, READ, WRITE].iter().for_each(|pdu| line.expect(1, &hex(pdu)));
-            line.pass(ms(1000));
-            assert_eq!((line.asked.len(), line.sent.len()), (5, 5));
-        });
-    }
-}
-
-#[test]
-fn a_master_may_repeat_a_write_at_once_when_the_port_is_known_to_have_no_echo() {
-    for (keys, first, pause) in [("echo = false", WRITE, 0), ("", READ, 0), ("", WRITE, 120)] {
-        on_every_receiver(keys, |mut line| {
-            line.expect(1, &hex(first));
-            line.pass(ms(pause));
-            (0..3).for_each(|_| line.expect(1, &hex(WRITE)));
-            assert_eq!(line.dropped, []);
-        });
-    }
-}
-
-#[test]
-fn a_repeat_that_could_be_an_echo_is_reported_and_the_next_try_is_served() {
-    let mut line = Line::new("", Receiver::PL011);
-    line.expect(1, &hex(WRITE));
-    line.say(&frame(1, WRITE));
-    line.pass(ms(500));
-    assert_eq!((line.asked.len(), &line.dropped[..]), (1, &[Rejection::Echo][..]));
-    line.expect(1, &hex(WRITE));
 }
 
 #[test]
