@@ -108,6 +108,43 @@ fn over_rtu_junk_does_not_swallow_later_requests() {
     assert_eq!(gateway.metric("rtugate_rejections_total", &["not_modbus"]), 3.0);
 }
 
+#[test]
+fn over_rtu_a_damaged_request_never_gets_the_reply_to_an_earlier_one() {
+    let intact = rtu(9, &read(20, 1));
+    let [bad_crc, bad_function] = [7, 1].map(|at| {
+        let mut frame = intact.clone();
+        frame[at] ^= 0x40;
+        frame
+    });
+    for damaged in [bad_crc, bad_function] {
+        let site = Site::new();
+        let (_line, release, gateway) = start(&site, "rtu-over-tcp");
+        let mut stream = gateway.client().stream;
+        send_and_pause(&mut stream, &rtu(9, &read(10, 1)));
+        send_and_pause(&mut stream, &damaged);
+        drop(release);
+        sleep(ms(700));
+        stream.write_all(&intact).unwrap();
+        expect(&mut stream, &good(9, &read(20, 1)));
+    }
+}
+
+#[test]
+fn over_rtu_a_heartbeat_or_a_stray_byte_costs_no_reply() {
+    let site = Site::new();
+    let (_line, release, gateway) = start(&site, "rtu-over-tcp");
+    let mut stream = gateway.client().stream;
+    send_and_pause(&mut stream, &rtu(9, &read(10, 1)));
+    send_and_pause(&mut stream, b"www.usr.cn");
+    drop(release);
+    expect(&mut stream, &good(9, &read(10, 1)));
+    sleep(ms(300));
+    for offset in 0..6 {
+        stream.write_all(&[rtu(1, &read(offset, 1)), vec![0]].concat()).unwrap();
+        expect(&mut stream, &good(1, &read(offset, 1)));
+    }
+}
+
 fn peer(gateway: &Gateway) -> UdpSocket {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     socket.connect(gateway.listeners[0]).unwrap();

@@ -1,7 +1,9 @@
 //! Cuts a connection's bytes into requests. Pure: time is an argument.
 //!
 //! RTU has no header, so pauses matter there. A frame may continue after one, since TCP splits it
-//! anywhere. But a whole frame after one is a request, and what came before it was junk.
+//! anywhere. But a whole frame after one is a request, and what came before it was junk. So is a
+//! whole frame after one stray byte. Junk after a pause may be a damaged request, whose client would
+//! take an earlier reply for its own, or a converter's heartbeat, which must cost no reply.
 
 use std::time::Duration;
 
@@ -10,7 +12,7 @@ use tokio::time::Instant;
 use super::codec::{Codec, Decoded};
 use super::session::Message;
 use crate::exchange::{Departure, Rejection};
-use crate::protocol::mbap;
+use crate::protocol::{Length, mbap, request, rtu};
 
 /// Longer than this between two bytes, and they were not sent together.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -20,12 +22,16 @@ const SPLIT_LIMIT: Duration = Duration::from_millis(500);
 const FRAME_LIMIT: Duration = Duration::from_secs(10);
 /// More than any frame, so that a full buffer always decodes to something.
 const BUFFER: usize = 512;
+/// The usual request, less a lost byte. That is more than a MAC address, a common heartbeat.
+const LIKE_A_REQUEST: usize = 7;
 
 #[derive(Debug, PartialEq)]
 pub enum Item {
     Request(Message),
     /// An RTU request that follows a pause: its client awaits no earlier reply.
     Superseding(Message),
+    /// What follows a pause seems to be an RTU request, but is not intact. It supersedes all the same.
+    GivenUp,
     /// Its MBAP length cut it short, or ran into the next request.
     WrongLength(Message),
     Bad(Rejection),
@@ -46,6 +52,8 @@ pub struct Reader {
     ended: bool,
     /// The first frame's wrong length has been reported.
     reported: bool,
+    /// [`Item::GivenUp`] has been taken since bytes last came.
+    given_up: bool,
 }
 
 impl Reader {
@@ -60,6 +68,7 @@ impl Reader {
             silent_until: now,
             ended: false,
             reported: false,
+            given_up: false,
         }
     }
 
@@ -77,6 +86,7 @@ impl Reader {
             self.began = now;
         }
         (self.filled, self.heard, self.ended) = (self.filled + count, now, count == 0);
+        self.given_up = false;
     }
 
     pub fn has_ended(&self) -> bool {
@@ -102,7 +112,8 @@ impl Reader {
 
     /// Whether a superseding request may be on its way, so that replies had better wait.
     pub fn holds_replies(&self) -> bool {
-        !self.ended && !self.pauses.is_empty() && self.silent_until < self.began + SPLIT_LIMIT
+        let until = (self.began + SPLIT_LIMIT).max(self.heard + PAUSE);
+        !self.ended && !self.pauses.is_empty() && self.silent_until < until
     }
 
     pub fn take(&mut self) -> Option<Item> {
@@ -150,8 +161,9 @@ impl Reader {
         };
         let begins_request =
             |at: &usize| matches!(self.codec.decode(&stream[*at..], paused), Decoded::Request(..));
-        let junk = match (decoded, later.find(begins_request)) {
-            (Decoded::Request(request, size), _) => {
+        let resumes_at = later.find(begins_request);
+        let junk = match (decoded, resumes_at, self.stray_byte(paused)) {
+            (Decoded::Request(request, size), ..) => {
                 let supersedes = self.pauses.first() == Some(&0);
                 self.consume(size);
                 return Some(if supersedes {
@@ -160,9 +172,20 @@ impl Reader {
                     Item::Request(request)
                 });
             }
-            (_, Some(at)) => at,
-            (Decoded::Incomplete, None) if !overdue => return None,
-            (Decoded::NotModbus, None) if first_pause.is_none() => {
+            (_, Some(at), _) => at,
+            (_, None, Some(0)) => {
+                // The pause before the stray byte is the request's.
+                self.pauses.iter_mut().take(1).for_each(|at| *at = (*at).max(1));
+                1
+            }
+            (_, None, Some(at)) => at,
+            (Decoded::Incomplete, ..) if !overdue && self.holds_replies() => return None,
+            _ if !self.given_up && self.has_asked_again() => {
+                self.given_up = true;
+                return Some(Item::GivenUp);
+            }
+            (Decoded::Incomplete, ..) if !overdue => return None,
+            (Decoded::NotModbus, ..) if first_pause.is_none() => {
                 return Some(Item::Close(Departure::NotModbus));
             }
             // Only a pause shows where a frame starts: data could hold a false one.
@@ -172,10 +195,53 @@ impl Reader {
         Some(Item::Bad(Rejection::NotModbus))
     }
 
+    /// The offset of a byte that begins the buffer or follows a pause, and precedes a whole request.
+    fn stray_byte(&self, paused: bool) -> Option<usize> {
+        let stream = &self.buffer[..self.filled];
+        let is_short = request_size(stream).map(|size| size > stream.len());
+        let precedes_request = |at: &usize| {
+            let rest = stream.get(at + 1..).unwrap_or_default();
+            let Some(frame) = request_size(rest).and_then(|size| rest.get(..size)) else {
+                return false;
+            };
+            // While the first frame may still become whole, its data could hold a false one.
+            let is_alone = *at == 0 && rest.len() <= frame.len() + 1;
+            rtu::decode(frame).is_some() && (is_short != Some(true) || is_alone)
+        };
+        let starts = [0].into_iter().chain(self.pauses.iter().copied());
+        starts.filter(|_| paused || is_short == Some(false)).find(precedes_request)
+    }
+
+    /// Whether something that followed a pause was meant as a request.
+    fn has_asked_again(&self) -> bool {
+        let stream = &self.buffer[..self.filled];
+        // The pieces of a request that began within a pipeline are no new one.
+        let is_split = self.pauses.first().is_some_and(|at| *at > 1)
+            && request_size(stream).is_some_and(|size| size > stream.len());
+        let ends = self.pauses.iter().copied().skip(1).chain([self.filled]);
+        let mut pieces = self.pauses.iter().zip(ends).map(|(start, end)| &stream[*start..end]);
+        !is_split && pieces.any(is_like_request)
+    }
+
     fn consume(&mut self, size: usize) {
         self.buffer.copy_within(size..self.filled, 0);
         self.pauses.retain(|at| *at >= size);
         self.pauses.iter_mut().for_each(|at| *at -= size);
         (self.filled, self.began, self.reported) = (self.filled - size, self.heard, false);
     }
+}
+
+/// Of the RTU request that `bytes` begin, if its function tells.
+fn request_size(bytes: &[u8]) -> Option<usize> {
+    match request::length(bytes.get(1..)?) {
+        Length::Known(length) => Some(length + rtu::OVERHEAD),
+        Length::Pending | Length::Unknown => None,
+    }
+}
+
+/// A heartbeat is text, or else is short and has no function code in its place.
+fn is_like_request(junk: &[u8]) -> bool {
+    let is_text = junk.iter().all(|byte| matches!(byte, b' '..=b'~' | b'\r' | b'\n'));
+    let has_function = junk.len() > 1 && request::length(&junk[1..]) != Length::Unknown;
+    !is_text && (has_function || junk.len() >= LIKE_A_REQUEST)
 }

@@ -74,10 +74,14 @@ fn after_junk_and_any_pause_a_request_is_found_whole_or_split() {
         {
             let (junk, frame) = (hex(junk), frame(pdu));
             let wanted = [JUNK, Item::Superseding(message(pdu))];
-            assert_eq!(feed(Codec::Rtu, &[(&junk, pause), (&frame, 50)]).0, wanted);
+            let found = |pieces: &[(&[u8], u64)]| -> Vec<Item> {
+                let items = feed(Codec::Rtu, pieces).0;
+                items.into_iter().filter(|item| *item != Item::GivenUp).collect()
+            };
+            assert_eq!(found(&[(&junk, pause), (&frame, 50)]), wanted);
             for split in 1..frame.len() {
                 let pieces = [(&junk[..], pause), (&frame[..split], 100), (&frame[split..], 50)];
-                assert_eq!(feed(Codec::Rtu, &pieces).0, wanted, "{junk:?}, {pdu} at {split}");
+                assert_eq!(found(&pieces), wanted, "{junk:?}, {pdu} at {split}");
             }
         }
     }
@@ -86,7 +90,55 @@ fn after_junk_and_any_pause_a_request_is_found_whole_or_split() {
 #[test]
 fn a_frame_in_the_data_of_a_damaged_one_is_no_request() {
     let damaged = [hex("01 10 0000 0004 08"), frame("06 0000 0001"), hex("0000")].concat();
-    assert_eq!(feed(Codec::Rtu, &[(&damaged, 60_000)]).0, [JUNK]);
+    assert_eq!(feed(Codec::Rtu, &[(&damaged, 60_000)]).0, [Item::GivenUp, JUNK]);
+}
+
+#[test]
+fn a_damaged_request_supersedes_before_any_reply_is_let_go() {
+    let intact = frame("03 0014 0001");
+    let flipped = (0..64).map(|bit| {
+        let mut frame = intact.clone();
+        frame[bit / 8] ^= 1 << (bit % 8);
+        frame
+    });
+    let short = (0..8).map(|lost| [&intact[..lost], &intact[lost + 1..]].concat());
+    let cut = (2..8).map(|size| intact[..size].to_vec());
+    for damaged in flipped.chain(short).chain(cut) {
+        for before in [&b""[..], b"\0", b"Q", b"www.usr.cn"] {
+            for silence in [0, 49, 50, 499, 500] {
+                let first = [&frame(READ), before].concat();
+                let (items, reader) = feed(Codec::Rtu, &[(&first, 700), (&damaged, silence)]);
+                let holds = silence < 500 && reader.holds_replies();
+                assert!(holds || items.contains(&Item::GivenUp), "{before:?}, {damaged:02X?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn heartbeats_and_the_pieces_of_a_pipelined_request_supersede_nothing() {
+    for beat in [&b"Q"[..], b"\0", b"www.usr.cn\r\n", &[b'x'; 40], &hex("D8B0 4C11 2233")] {
+        let (items, reader) = feed(Codec::Rtu, &[(&frame(READ), 100), (beat, 600), (beat, 600)]);
+        assert!(!items.contains(&Item::GivenUp) && !reader.holds_replies(), "{beat:?}");
+    }
+    let write = "10 0000 0004 08 0103 0103 0103 0103";
+    let stream = [frame(READ), frame(write)].concat();
+    let pieces = [(&stream[..15], 600), (&stream[15..23], 600), (&stream[23..], 0)];
+    let wanted = [Item::Superseding(message(READ)), Item::Request(message(write))];
+    assert_eq!(feed(Codec::Rtu, &pieces).0, wanted);
+}
+
+#[test]
+fn a_stray_byte_before_or_after_a_request_costs_none() {
+    let (first, next) = (|| Item::Superseding(message(READ)), || Item::Request(message(READ)));
+    for stray in [0x00, 0x01, 0xFF] {
+        let (leads, trails) = ([vec![stray], frame(READ)], [frame(READ), vec![stray]]);
+        let (leads, trails) = (&leads.concat()[..], &trails.concat()[..]);
+        let items = |pieces: &[(&[u8], u64)]| feed(Codec::Rtu, pieces).0;
+        assert_eq!(items(&[(leads, 5), (leads, 50)]), [JUNK, first(), JUNK, next()]);
+        assert_eq!(items(&[(trails, 5), (trails, 0)]), [first(), JUNK, next()]);
+        assert_eq!(items(&[(b"Q", 600), (leads, 50)]), [JUNK, JUNK, first()]);
+    }
 }
 
 #[test]
