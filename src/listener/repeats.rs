@@ -1,49 +1,88 @@
 //! Tells a UDP peer's repeat of an answered write from a new write. Pure: time is an argument.
 //!
-//! A datagram that equals the peer's latest write, within [`WINDOW`] of the answer, gets that answer
-//! again. That rests on a new request having a new transaction id. So it does not hold for a peer
-//! whose last two requests had the same id, until its id changes.
+//! A datagram that equals one of the peer's last [`MOST_WRITES`] writes, within [`WINDOW`] of the
+//! answer, gets that answer again. That rests on a new request having a new transaction id. So the
+//! sooner a peer uses an id again, the less is taken for a repeat: see [`Repeatable`].
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::session::Message;
+use super::session::{MOST_OUTSTANDING, Message};
 use crate::protocol::{exception, request};
 
 /// Repeats do not extend it, so a peer that only ever sends one datagram is not locked out.
 const WINDOW: Duration = Duration::from_secs(2);
+const MOST_WRITES: usize = MOST_OUTSTANDING;
 
 #[derive(Default)]
 pub struct Repeats {
     last_id: Option<u16>,
-    reuses_id: bool,
-    latest_write: Option<Message>,
-    /// When that was answered, and its reply, which a broadcast may lack.
+    /// The oldest first, and one for each id. They outlast the window, to show which ids are reused.
+    writes: VecDeque<Write>,
+}
+
+struct Write {
+    request: Message,
+    repeatable: Repeatable,
+    /// When it was answered, and its reply, which a broadcast may lack.
     answer: Option<(Instant, Option<Bytes>)>,
+}
+
+/// How long a copy of a write is taken for a repeat, within the window.
+#[derive(Clone, Copy, PartialEq)]
+enum Repeatable {
+    /// Its id was new.
+    UntilIdIsReused,
+    /// An earlier write had its id: the peer cycles through few, or has restarted them.
+    UntilNextRequest,
+    /// The request before it had its id too, or one of the above has ended.
+    No,
 }
 
 impl Repeats {
     /// If `request` is a repeat, the reply that it got.
     pub fn stored(&self, request: &Message, now: Instant) -> Option<Option<Bytes>> {
-        let (at, reply) = self.answer.as_ref()?;
-        let repeats = !self.reuses_id && self.latest_write.as_ref() == Some(request);
-        (repeats && now < *at + WINDOW).then(|| reply.clone())
+        let write = self.writes.iter().find(|write| write.request == *request)?;
+        let (at, reply) = write.answer.as_ref()?;
+        (write.repeatable != Repeatable::No && now < *at + WINDOW).then(|| reply.clone())
     }
 
     pub fn submitted(&mut self, request: &Message) {
-        self.reuses_id = self.last_id.replace(request.transaction) == Some(request.transaction);
-        if !request::is_read(&request.pdu) {
-            (self.latest_write, self.answer) = (Some(request.clone()), None);
+        let id = request.transaction;
+        let keeps_id = self.last_id.replace(id) == Some(id);
+        // Another try at a write that got "busy" says nothing about the peer's ids.
+        let is_retried = |write: &Write| write.request == *request && write.answer.is_none();
+        if self.writes.iter().any(is_retried) {
+            return;
         }
+        for write in &mut self.writes {
+            if write.request.transaction == id || write.repeatable == Repeatable::UntilNextRequest {
+                write.repeatable = Repeatable::No;
+            }
+        }
+        if request::is_read(&request.pdu) {
+            return;
+        }
+        let earlier = self.writes.iter().position(|write| write.request.transaction == id);
+        let repeatable = match earlier.and_then(|index| self.writes.remove(index)) {
+            _ if keeps_id => Repeatable::No,
+            Some(_) => Repeatable::UntilNextRequest,
+            None => Repeatable::UntilIdIsReused,
+        };
+        if self.writes.len() == MOST_WRITES {
+            self.writes.pop_front();
+        }
+        self.writes.push_back(Write { request: request.clone(), repeatable, answer: None });
     }
 
     pub fn answered(&mut self, request: &Message, reply: Option<Bytes>, now: Instant) {
-        if self.latest_write.as_ref() == Some(request) {
+        if let Some(write) = self.writes.iter_mut().find(|write| write.request == *request) {
             // Busy says that the write was not carried out, and invites another try.
             let busy = reply == Some(exception::reply(&request.pdu, exception::BUSY));
-            self.answer = (!busy).then_some((now, reply));
+            write.answer = (!busy).then_some((now, reply));
         }
     }
 }
@@ -92,6 +131,50 @@ mod tests {
     fn a_peer_that_only_ever_sends_one_datagram_is_obeyed_after_the_window() {
         let datagrams = [0, 1000, 1999, 2000, 2100].map(|time| (time, 0, ON));
         assert_eq!(carried_out(&datagrams, ON), [0, 3, 4]);
+    }
+
+    #[test]
+    fn a_repeated_read_does_not_expose_a_write() {
+        let datagrams = [(0, 1, ON), (1, 2, READ), (2, 2, READ), (3, 1, ON)];
+        assert_eq!(carried_out(&datagrams, ON), [0, 1, 2]);
+    }
+
+    #[test]
+    fn each_of_the_last_sixteen_writes_is_remembered() {
+        assert_eq!(carried_out(&[(0, 1, ON), (1, 2, OFF), (2, 1, ON)], ON), [0, 1]);
+        let ids = (0..17).chain(1..17).chain([0]);
+        let datagrams: Vec<_> = ids.map(|id| (0, id, ON)).collect();
+        assert_eq!(carried_out(&datagrams, ON), Vec::from_iter((0..17).chain([33])));
+    }
+
+    #[test]
+    fn a_write_is_forgotten_once_its_id_has_served_another_request() {
+        for other in [OFF, READ] {
+            let datagrams = [(0, 1, ON), (1, 2, READ), (2, 1, other), (3, 2, READ), (4, 1, ON)];
+            assert_eq!(carried_out(&datagrams, ON), [0, 1, 2, 3, 4]);
+        }
+    }
+
+    #[test]
+    fn a_peer_that_cycles_through_few_ids_is_obeyed_after_one_window() {
+        for other in [OFF, READ] {
+            let turn = |n: u64| (100 * n, (n % 4) as u16, [ON, other][n as usize % 2]);
+            let mut datagrams: Vec<_> = (0..=100).map(turn).collect();
+            datagrams.push(turn(100));
+            assert!(carried_out(&datagrams, ON).ends_with(&Vec::from_iter(24..=100)));
+        }
+    }
+
+    #[test]
+    fn the_try_after_a_busy_one_is_not_carried_out_twice() {
+        let (now, mut repeats) = (Instant::now(), Repeats::default());
+        let request = Message { transaction: 1, unit: 1, pdu: hex(ON).into() };
+        for reply in ["85 06", ON] {
+            assert_eq!(repeats.stored(&request, now), None);
+            repeats.submitted(&request);
+            repeats.answered(&request, Some(hex(reply).into()), now);
+        }
+        assert_eq!(repeats.stored(&request, now), Some(Some(hex(ON).into())));
     }
 
     #[test]
