@@ -127,6 +127,13 @@ fn connect(
     Client::over(StreamOwned::new(connection, gateway.client().stream))
 }
 
+/// The first message of a handshake.
+fn hello(settings: &Arc<ClientConfig>) -> Vec<u8> {
+    let (name, mut bytes) = ("gateway".try_into().unwrap(), Vec::new());
+    ClientConnection::new(settings.clone(), name).unwrap().write_tls(&mut bytes).unwrap();
+    bytes
+}
+
 #[test]
 fn a_role_counts_in_both_versions_and_on_a_resumed_session() {
     let (site, ca) = (Site::new(), authority());
@@ -175,7 +182,7 @@ fn absent_expired_and_foreign_certificates_and_stalled_handshakes_get_nowhere() 
     gateway.await_metric("rtugate_rejections_total", &["handshake"], 6.0);
     let mut stalled: Vec<Client> = (0..40).map(|_| gateway.client()).collect();
     for client in &mut stalled {
-        client.stream.write_all(&[0x16]).unwrap();
+        client.stream.write_all(&hello(&valid)).unwrap();
     }
     connect(&gateway, &valid).expect(1, &read(0, 1));
     eventually("stalled handshakes have made room", || {
@@ -216,17 +223,26 @@ fn a_reload_renews_certificates_and_drops_only_clients_that_are_no_longer_truste
 }
 
 #[test]
-fn silent_sockets_delay_no_handshake_and_are_bounded() {
+fn sockets_without_a_whole_hello_delay_no_handshake_and_are_bounded() {
     let (site, ca) = (Site::new(), authority());
     let _line = site.plug(healthy);
     install(&site, &ca, 2090, &[&ca]);
     let gateway = site.start(LISTENER);
     let valid = settings(&ca, Some(issue(&ca, None, 2090)), &TLS13);
-    let mut silent: Vec<Client> = (0..400).map(|_| gateway.client()).collect();
-    let (mut hesitant, began) = (connect(&gateway, &valid), Instant::now());
+    // The last is a whole record, with one byte of the message.
+    let (hello, record) = (hello(&valid), hex("16 0301 0001 01"));
+    let starts = [&[][..], &hello[..1], &hello[..hello.len() - 1], &record];
+    let start = |start: &[u8]| {
+        let mut client = gateway.client();
+        client.stream.write_all(start).unwrap();
+        client
+    };
+    let began = Instant::now();
+    let mut silent: Vec<Client> = starts.into_iter().cycle().take(400).map(start).collect();
+    let mut hesitant = connect(&gateway, &valid);
     connect(&gateway, &valid).expect(1, &read(0, 1));
-    // If each 32 of them cost a second, this would take 12 s.
-    assert!(began.elapsed() < ms(4000), "{:?}", began.elapsed());
+    // If each 32 that sent something cost a second, this would take 9 s.
+    assert!(began.elapsed() < ms(6000), "{:?}", began.elapsed());
     hesitant.expect(1, &read(0, 1));
     assert!(silent[0].is_closed());
     assert!(gateway.metric("rtugate_rejections_total", &["handshake"]) >= 400.0 - 128.0);

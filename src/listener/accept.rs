@@ -6,10 +6,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use rustix::io::Errno;
+use rustls::server::Acceptor;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::task::{AbortHandle, JoinSet, spawn_local, yield_now};
 use tokio::time::{Instant, sleep, timeout};
+use tokio_rustls::{LazyConfigAcceptor, StartHandshake};
 
 use super::codec::Codec;
 use super::session::Session;
@@ -19,12 +21,16 @@ use crate::config::Protocol;
 use crate::exchange::Rejection;
 
 const MOST_HANDSHAKES: usize = 32;
-/// Of the sockets of a TLS listener that have sent nothing yet.
+/// Of the sockets of a TLS listener that have not sent a whole ClientHello yet.
 pub const MOST_SILENT: usize = 128;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 /// When others wait for its place, a handshake has only this long.
 const HANDSHAKE_LIMIT_WHEN_FULL: Duration = Duration::from_secs(1);
 const BACK_OFF: Duration = Duration::from_millis(50);
+const NO_HELLO: &str = "it sent nothing, or only part of its first message";
+
+/// A socket whose ClientHello has been read, and not yet answered.
+type Hello = StartHandshake<TcpStream>;
 
 /// Never returns. Handshakes are computed on `background`, away from other clients' requests.
 pub async fn serve(listener: Rc<Listener>, socket: TcpListener, background: Handle) {
@@ -32,10 +38,10 @@ pub async fn serve(listener: Rc<Listener>, socket: TcpListener, background: Hand
     loop {
         let accepted = tokio::select! {
             biased;
-            Some((tcp, peer)) = silent.next_to_speak() => {
+            Some((hello, peer)) = silent.next_to_speak() => {
                 make_room(&mut handshakes).await;
                 let tls = listener.policy().tls.clone();
-                let task = tls.map(|tls| shake_hands(&listener, &tls, tcp, peer, &background));
+                let task = tls.map(|tls| shake_hands(&listener, &tls, hello, peer, &background));
                 handshakes.extend(task.map(|task| (Instant::now(), task)));
                 continue;
             }
@@ -69,10 +75,11 @@ pub async fn serve(listener: Rc<Listener>, socket: TcpListener, background: Hand
     }
 }
 
-/// Sockets that have sent nothing. They wait here, so that they take no handshake's place.
+/// Sockets that have not sent a whole ClientHello. They wait here, so that they take no handshake's
+/// place. rustls keeps at most 64 KiB for each, and only parses it.
 #[derive(Default)]
 struct Silent {
-    tasks: JoinSet<Option<(TcpStream, SocketAddr)>>,
+    tasks: JoinSet<Option<(Hello, SocketAddr)>>,
     by_age: VecDeque<(SocketAddr, AbortHandle)>,
 }
 
@@ -84,10 +91,13 @@ impl Silent {
         }
         let listener = listener.clone();
         let task = self.tasks.spawn_local(async move {
-            if timeout(HANDSHAKE_LIMIT, tcp.peek(&mut [0])).await.is_ok() {
-                return Some((tcp, peer));
-            }
-            listener.reject(Some(peer), Rejection::Handshake, "it sent nothing");
+            let hello = LazyConfigAcceptor::new(Acceptor::default(), tcp);
+            let why = match timeout(HANDSHAKE_LIMIT, hello).await {
+                Ok(Ok(hello)) => return Some((hello, peer)),
+                Ok(Err(error)) => error.to_string(),
+                Err(_) => NO_HELLO.to_owned(),
+            };
+            listener.reject(Some(peer), Rejection::Handshake, &why);
             None
         });
         self.by_age.push_back((peer, task));
@@ -98,12 +108,12 @@ impl Silent {
         self.by_age.retain(|(_, task)| !task.is_finished());
         let Some((peer, task)) = self.by_age.pop_front() else { return false };
         task.abort();
-        listener.reject(Some(peer), Rejection::Handshake, "it sent nothing");
+        listener.reject(Some(peer), Rejection::Handshake, NO_HELLO);
         true
     }
 
     /// `None` if there are no sockets. Cancel safe.
-    async fn next_to_speak(&mut self) -> Option<(TcpStream, SocketAddr)> {
+    async fn next_to_speak(&mut self) -> Option<(Hello, SocketAddr)> {
         loop {
             if let Ok(Some(speaking)) = self.tasks.join_next().await? {
                 return Some(speaking);
@@ -131,13 +141,14 @@ async fn make_room(handshakes: &mut VecDeque<(Instant, AbortHandle)>) {
 fn shake_hands(
     listener: &Rc<Listener>,
     tls: &Tls,
-    tcp: TcpStream,
+    hello: Hello,
     peer: SocketAddr,
     background: &Handle,
 ) -> AbortHandle {
-    let accept = tls.acceptor.accept(tcp);
-    let handshake = background
-        .spawn(async { timeout(HANDSHAKE_LIMIT, accept).await.map(|done| done.map(Box::new)) });
+    let server = tls.server.clone();
+    let handshake = background.spawn(async {
+        timeout(HANDSHAKE_LIMIT, hello.into_stream(server)).await.map(|done| done.map(Box::new))
+    });
     let (abort, listener) = (handshake.abort_handle(), listener.clone());
     spawn_local(async move {
         let identified = match handshake.await {

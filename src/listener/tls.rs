@@ -10,7 +10,6 @@ use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
-use tokio_rustls::TlsAcceptor;
 use x509_parser::asn1_rs::{FromDer, Oid, Utf8String};
 use x509_parser::parse_x509_certificate;
 
@@ -21,7 +20,7 @@ const ROLE: [u64; 9] = [1, 3, 6, 1, 4, 1, 50316, 802, 1];
 
 #[derive(Clone)]
 pub struct Tls {
-    pub(super) acceptor: TlsAcceptor,
+    pub(super) server: Arc<ServerConfig>,
     verifier: Arc<Trust>,
     /// The earliest expiry in each file of certificates.
     pub(super) expiries: [(&'static str, SystemTime); 2],
@@ -64,7 +63,7 @@ impl Tls {
             )
         })?;
         let expiries = [("server", server_expiry), ("client_ca", ca_expiry)];
-        Ok(Self { acceptor: Arc::new(server).into(), verifier, expiries })
+        Ok(Self { server: Arc::new(server), verifier, expiries })
     }
 
     /// Whether a client with this chain is to be trusted now.
