@@ -22,6 +22,8 @@ pub enum Cause {
     HangsUp,
     /// After each request.
     HangsUpWhenAsked,
+    /// Likewise, though these settings have worked.
+    HangsUpNow,
     Floods,
     OwnListener(SocketAddr),
 }
@@ -32,7 +34,7 @@ impl Cause {
             Self::Unresolved(_) | Self::ResolverSilent(_) => Outage::Unresolved,
             Self::Silent(_) | Self::Unreachable(_) | Self::Floods => Outage::Unreachable,
             Self::Refused => Outage::Refused,
-            Self::HangsUp | Self::HangsUpWhenAsked => Outage::HangsUp,
+            Self::HangsUp | Self::HangsUpWhenAsked | Self::HangsUpNow => Outage::HangsUp,
             Self::OwnListener(_) => Outage::OwnListener,
         }
     }
@@ -64,12 +66,18 @@ impl Cause {
             Self::HangsUp => (
                 "hangs up before it is asked anything".to_owned(),
                 "Another client may have its only connection: point that client at rtugate. Or \
-                 the device does not admit this machine's address",
+                 the device does not admit this machine's address. If it is only quick to drop an \
+                 idle connection, requests are served all the same",
             ),
             Self::HangsUpWhenAsked => (
                 "hangs up on each request".to_owned(),
                 "Check whether it needs tcp:// or rtu-over-tcp://, or a `connect_delay`, and that \
                  no other client has its only connection",
+            ),
+            Self::HangsUpNow => (
+                "has answered before, but now hangs up on each request".to_owned(),
+                "Check whether clients ask for a unit or register that it lacks, and that no other \
+                 client has its only connection",
             ),
             Self::Floods => (
                 "sends a flood of bytes that nobody asked for".to_owned(),

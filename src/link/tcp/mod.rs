@@ -26,13 +26,17 @@ pub use error::Cause;
 use lookup::Resolver;
 pub use lookup::system_resolver as resolve;
 pub use own::{OwnListener, reaches};
-use pace::{Ending, Pace};
+use pace::{Finding, Pace, Proof};
 pub use probe::probe;
 use reuse::Reuse;
 use session::{EndedBy, Session};
 
 /// A device that kept hanging up counts as up again once it answers, or keeps a connection so long.
 const STEADY: Duration = Duration::from_secs(3);
+
+const ONE_REPLY: &str = "hangs up after each reply, so each request gets a new connection";
+const SOME_REQUESTS: &str =
+    "hangs up on some requests. Check whether a client asks for a unit or register that it lacks";
 
 enum State {
     /// No try has been made yet.
@@ -86,14 +90,17 @@ impl TcpLink {
             Some(Ok(connection)) => Session::new(connection, now),
         };
         tracing::debug!(device = %self.dialer.config.endpoint, "connected");
-        let proven_at = if self.pace.is_wary() { session.lasts_at } else { now };
+        let proven_at = match self.pace.proof() {
+            Proof::None => now,
+            Proof::Accepted => session.accepted_at,
+            Proof::Lasting => session.lasts_at,
+        };
         news.push(News::Opening);
         State::Settling { session, until: proven_at.max(now + self.dialer.config.connect_delay) }
     }
 
     fn open(&mut self, session: Session, now: Instant, news: &mut Vec<News>) -> State {
-        let in_doubt = self.pace.keeps_hanging_up() && self.pace.is_wary();
-        self.up_at = Some(if in_doubt { now + STEADY } else { now });
+        self.up_at = Some(if self.pace.is_in_doubt() { now + STEADY } else { now });
         self.report_up(now, news);
         news.push(News::Opened);
         State::Open(session)
@@ -110,21 +117,32 @@ impl TcpLink {
         State::Pausing
     }
 
-    /// Requests go on waiting: it may be one client's request that makes the device hang up.
+    /// Requests wait on unless the device is busy: it may be one client's request that makes the device hang up.
     fn judge(&mut self, session: Session, by: EndedBy, now: Instant, news: &mut Vec<News>) {
         let (ending, device) = (session.end(by, now), &self.dialer.config.endpoint);
         match by {
             EndedBy::Device => tracing::debug!(%device, "the device has hung up"),
             EndedBy::Us => tracing::debug!(%device, "the connection is replaced"),
         }
-        const ONE_REPLY: &str = "hangs up after each reply, so each request gets a new connection";
         if self.reuse.ended(by == EndedBy::Device, now) && self.remarks.insert(ONE_REPLY) {
             tracing::info!("{device} {ONE_REPLY}");
         }
-        self.pace.ended(ending);
         self.up_at = None;
-        if ending == Ending::HungUp && self.pace.keeps_hanging_up() {
-            news.push(News::Event(Cause::HangsUpWhenAsked.event(device)));
+        let down = |cause: Cause| News::Event(cause.event(device));
+        match self.pace.ended(ending, now) {
+            Some(Finding::MayBeBusy) => news.push(down(Cause::HangsUp)),
+            Some(Finding::Busy) => news.extend([down(Cause::HangsUp), News::Lost]),
+            Some(Finding::HangsUpOnSome) if self.remarks.insert(SOME_REQUESTS) => {
+                tracing::warn!("{device} {SOME_REQUESTS}");
+            }
+            Some(Finding::HangsUpOnAll { has_answered }) => {
+                news.push(down(if has_answered {
+                    Cause::HangsUpNow
+                } else {
+                    Cause::HangsUpWhenAsked
+                }));
+            }
+            Some(Finding::HangsUpOnSome) | None => {}
         }
     }
 
@@ -155,6 +173,7 @@ impl Link for TcpLink {
             }
             return received.map_err(|by| self.end(by, news)).unwrap_or(0);
         }
+        let delay = self.dialer.config.connect_delay;
         self.state = match std::mem::replace(&mut self.state, State::Pausing) {
             State::New => {
                 news.push(News::Opening);
@@ -170,6 +189,12 @@ impl Link for TcpLink {
                     let bytes = Bytes::copy_from_slice(&buffer[..count]);
                     news.push(News::Event(BusEvent::Received(bytes)));
                     State::Settling { session, until }
+                }
+                // It could have been asked in this time, if we had not been wary.
+                Err(EndedBy::Device)
+                    if session.accepted_at <= now && session.made + delay <= now =>
+                {
+                    State::Ended(session, EndedBy::Device)
                 }
                 Err(EndedBy::Device) => self.fail(&Cause::HangsUp, news),
                 Err(EndedBy::Us) => self.fail(&Cause::Floods, news),

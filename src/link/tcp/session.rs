@@ -5,8 +5,10 @@ use std::time::{Duration, Instant};
 use super::connection::Connection;
 use super::pace::Ending;
 
-/// With two handshakes' time, a hang-up within this is "at once", and not for being idle.
-const AT_ONCE: Duration = Duration::from_millis(100);
+/// With two handshakes' time, a hang-up within this is not for being idle.
+const AT_ONCE: Duration = Duration::from_millis(10);
+/// And one within this may or may not be.
+const BRIEF: Duration = Duration::from_millis(100);
 /// More bytes than this in a second, with no request between, are no replies and no heartbeats.
 const FLOOD: usize = 64 * 1024;
 
@@ -20,7 +22,10 @@ pub enum Progress {
 pub struct Session {
     pub connection: Connection,
     pub progress: Progress,
-    /// A hang-up before then is "at once".
+    pub made: Instant,
+    /// A hang-up before then is [`Ending::Rejected`], if nothing was asked.
+    pub accepted_at: Instant,
+    /// And one before then is [`Ending::Brief`].
     pub lasts_at: Instant,
     /// By when the peer must have acknowledged the last request.
     pub deliver_by: Option<Instant>,
@@ -30,11 +35,13 @@ pub struct Session {
 
 impl Session {
     pub fn new(connection: Connection, now: Instant) -> Self {
-        let lasts_at = now + AT_ONCE + 2 * now.saturating_duration_since(connection.started);
+        let handshakes = 2 * now.saturating_duration_since(connection.started);
         Self {
             connection,
             progress: Progress::Unasked,
-            lasts_at,
+            made: now,
+            accepted_at: now + AT_ONCE + handshakes,
+            lasts_at: now + BRIEF + handshakes,
             deliver_by: None,
             received: (now, 0),
         }
@@ -73,7 +80,9 @@ impl Session {
         match (self.progress, by) {
             (Progress::Answered, _) => Ending::Served,
             (Progress::Unasked, EndedBy::Device) if self.lasts_at <= now => Ending::Idle,
-            (_, EndedBy::Device) => Ending::HungUp,
+            (Progress::Unasked, EndedBy::Device) if self.accepted_at <= now => Ending::Brief,
+            (Progress::Unasked, EndedBy::Device) => Ending::Rejected,
+            (Progress::Asked, EndedBy::Device) => Ending::HungUp,
             (_, EndedBy::Us) => Ending::GivenUp,
         }
     }
