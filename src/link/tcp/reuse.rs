@@ -6,7 +6,7 @@
 
 use std::time::{Duration, Instant};
 
-/// A hang-up this soon after a reply is not for being idle. It is also the margin of each wait.
+/// A hang-up this soon after a reply is not for being idle. Two of it are the margin of a wait.
 const MOMENT: Duration = Duration::from_millis(50);
 /// A later hang-up has nothing to do with the reply, even if it cost a request.
 const LONGEST_LINGER: Duration = Duration::from_secs(1);
@@ -58,7 +58,7 @@ impl Reuse {
         let Use::AnsweredOnce { at, .. } = self.current else { return None };
         match self.habit {
             Habit::Unknown => Some(at + MOMENT),
-            Habit::HangsUpAfter(linger) => Some(at + linger + linger / 2 + MOMENT),
+            Habit::HangsUpAfter(linger) => Some(at + linger + 2 * MOMENT),
             Habit::Keeps => None,
         }
     }
@@ -125,7 +125,7 @@ mod tests {
     #[test]
     fn one_connection_that_lasts_ends_the_belief_even_if_a_request_then_breaks_it() {
         let mut reuse = Reuse::default();
-        let held = [20, 20, 81, 5000].map(|linger| connection(&mut reuse, linger, true).0);
-        assert_eq!(held, [50, 80, 80, 0]);
+        let held = [20, 20, 121, 5000].map(|linger| connection(&mut reuse, linger, true).0);
+        assert_eq!(held, [50, 120, 120, 0]);
     }
 }
