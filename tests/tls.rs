@@ -1,5 +1,7 @@
 //! Modbus/TCP Security.
 
+#[path = "tls/listed.rs"]
+mod listed;
 mod support;
 
 use std::io::Write;

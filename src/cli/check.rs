@@ -6,7 +6,10 @@ use crate::config::{Config, Keyword, Map, Ranges};
 
 pub fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.sources().load()?;
-    crate::service::certificates(&config)?;
+    let certificates = crate::service::certificates(&config)?;
+    for warning in certificates.iter().flatten().filter_map(|tls| tls.warning()) {
+        tell(format_args!("warning: {warning}"));
+    }
     config.warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
     print(config.effective.clone() + &layouts(&config))
 }

@@ -149,7 +149,7 @@ fn shake_hands(
     let handshake = background.spawn(async {
         timeout(HANDSHAKE_LIMIT, hello.into_stream(server)).await.map(|done| done.map(Box::new))
     });
-    let (abort, listener) = (handshake.abort_handle(), listener.clone());
+    let (abort, listener, tls) = (handshake.abort_handle(), listener.clone(), tls.clone());
     spawn_local(async move {
         let identified = match handshake.await {
             Ok(Ok(Ok(stream))) => {
@@ -158,7 +158,7 @@ fn shake_hands(
                 let identity = listener.policy().tls.as_ref().map(|tls| tls.identify(chain));
                 identity.unwrap_or(Err(String::new())).map(|identity| (stream, identity))
             }
-            Ok(Ok(Err(error))) => Err(error.to_string()),
+            Ok(Ok(Err(error))) => Err(tls.explain(&error)),
             Ok(Err(_)) | Err(_) => Err("it took too long".to_owned()),
         };
         match identified {

@@ -1,7 +1,9 @@
 //! Modbus/TCP Security: certificates on both sides, and a role in the client's.
 
+mod key;
 mod trust;
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -49,6 +51,7 @@ impl Tls {
         )]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let verifier = Arc::new(Trust::load(listed, client_ca, client_crl.as_deref(), &provider)?);
+        verifier.warning.iter().for_each(|warning| tracing::warn!("{warning}"));
         let server = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .and_then(|builder| {
@@ -64,6 +67,36 @@ impl Tls {
         })?;
         let expiries = [("server", server_expiry), ("client_ca", ca_expiry)];
         Ok(Self { server: Arc::new(server), verifier, expiries })
+    }
+
+    /// What is wrong with certificates in `client_ca` that do not keep the others from working.
+    pub fn warning(&self) -> Option<&str> {
+        self.verifier.warning.as_deref()
+    }
+
+    /// Why a handshake failed.
+    pub(super) fn explain(&self, error: &io::Error) -> String {
+        use rustls::CertificateError::{
+            BadSignature, UnsupportedSignatureAlgorithmContext,
+            UnsupportedSignatureAlgorithmForPublicKeyContext,
+        };
+        use rustls::Error::{General, InvalidCertificate, NoCertificatesPresented};
+        match (error.get_ref().and_then(|inner| inner.downcast_ref()), self.warning()) {
+            (Some(General(why)), _) => why.clone(),
+            // A client whose key fits none of our signature schemes shows no certificate.
+            (
+                Some(
+                    NoCertificatesPresented
+                    | InvalidCertificate(
+                        BadSignature
+                        | UnsupportedSignatureAlgorithmContext { .. }
+                        | UnsupportedSignatureAlgorithmForPublicKeyContext { .. },
+                    ),
+                ),
+                Some(warning),
+            ) => format!("{error}. A possible cause: {warning}"),
+            _ => error.to_string(),
+        }
     }
 
     /// Whether a client with this chain is to be trusted now.

@@ -1,5 +1,6 @@
 //! Which client certificates are accepted: those that `client_ca` lists, and those that its
-//! authorities have issued, unless `client_crl` revokes them.
+//! authorities have issued, unless `client_crl` revokes them. One of X.509 version 1, which webpki
+//! refuses, is accepted only if it is listed.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -15,9 +16,14 @@ use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, RootCertStore, SignatureScheme,
 };
 use x509_parser::certificate::X509Certificate;
+use x509_parser::x509::X509Version;
 use x509_parser::{parse_x509_certificate, parse_x509_crl};
 
+use super::key::{is_usable, verify_tls12_signature};
 use crate::config::{self, Error};
+
+const UNLISTED_VERSION_1: &str = "its certificate is X.509 version 1: issue it again as version 3, \
+    which any extension makes it, or append it to `client_ca`";
 
 /// The issuer's name and the serial number of each revoked certificate.
 type Revoked = BTreeSet<(Vec<u8>, Vec<u8>)>;
@@ -31,6 +37,8 @@ pub struct Trust {
     /// They tell a client which of its certificates to show.
     hints: Vec<DistinguishedName>,
     algorithms: WebPkiSupportedAlgorithms,
+    /// Names the listed certificates whose keys cannot be used.
+    pub warning: Option<String>,
 }
 
 impl Trust {
@@ -65,7 +73,14 @@ impl Trust {
         });
         let authorities = authorities.transpose().map_err(|error| bad(&error))?;
         let algorithms = provider.signature_verification_algorithms;
-        Ok(Self { listed, authorities, revoked, hints, algorithms })
+        let unusable = parsed.iter().filter(|it| !is_usable(it.public_key(), &algorithms));
+        let names: Vec<_> = unusable.map(|it| it.subject().to_string()).collect();
+        let warning = (!names.is_empty()).then(|| {
+            let (file, names) = (client_ca.display(), names.join(" and of "));
+            let cure = "Make a new one: P-256, P-384, Ed25519, or RSA of 2048 to 8192 bits";
+            format!("{file}: the key of {names} is of a kind that rtugate cannot verify. {cure}")
+        });
+        Ok(Self { listed, authorities, revoked, hints, algorithms, warning })
     }
 }
 
@@ -133,6 +148,9 @@ impl ClientCertVerifier for Trust {
     ) -> Result<ClientCertVerified, rustls::Error> {
         let is_listed = self.listed.iter().any(|listed| listed == own);
         if !is_listed {
+            if version_1(own).is_some() {
+                return Err(rustls::Error::General(UNLISTED_VERSION_1.to_owned()));
+            }
             let authorities = self.authorities.as_ref().ok_or(CertificateError::UnknownIssuer)?;
             authorities.verify_client_cert(own, issuers, now)?;
         }
@@ -153,7 +171,12 @@ impl ClientCertVerifier for Trust {
         own: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls12_signature(message, own, signature, &self.algorithms)
+        match version_1(own) {
+            Some(own) => {
+                verify_tls12_signature(message, own.public_key(), signature, &self.algorithms)
+            }
+            None => crypto::verify_tls12_signature(message, own, signature, &self.algorithms),
+        }
     }
 
     fn verify_tls13_signature(
@@ -162,7 +185,18 @@ impl ClientCertVerifier for Trust {
         own: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(message, own, signature, &self.algorithms)
+        match version_1(own) {
+            Some(own) => {
+                let key = own.public_key().raw.into();
+                crypto::verify_tls13_signature_with_raw_key(
+                    message,
+                    &key,
+                    signature,
+                    &self.algorithms,
+                )
+            }
+            None => crypto::verify_tls13_signature(message, own, signature, &self.algorithms),
+        }
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -172,4 +206,8 @@ impl ClientCertVerifier for Trust {
 
 fn parse<'a>(der: &'a CertificateDer<'_>) -> Result<X509Certificate<'a>, CertificateError> {
     parse_x509_certificate(der).map(|(_, parsed)| parsed).map_err(|_| CertificateError::BadEncoding)
+}
+
+fn version_1<'a>(der: &'a CertificateDer<'_>) -> Option<X509Certificate<'a>> {
+    parse(der).ok().filter(|parsed| parsed.version() == X509Version::V1)
 }
