@@ -193,11 +193,25 @@ fn a_whole_file_without_one_clear_command_is_refused_with_the_cause() {
         ("services:\n a:\n  image: mbusd\n b:\n  image: mbusd", "more than one service"),
         ("services:\n a:\n  image: mbusd", "the file that it mounts"),
         ("services:\n a:\n  entrypoint: mbusd -t\n  command: -b", "in both"),
-        ("#!/bin/sh\nmbusd -d", "just the line that starts mbusd"),
+        ("#!/bin/sh\n$DAEMON -d", "just the line that starts mbusd"),
     ] {
         let output = whole(file);
         let message = String::from_utf8(output.stderr).unwrap();
         assert!(message.contains(words), "{file}: {message}");
         assert_eq!((output.status.code(), output.stdout.len()), (Some(2), 0), "{file}");
     }
+}
+
+#[test]
+fn a_script_or_a_saved_line_gives_what_its_flags_give() {
+    let wanted = typed("-d -p /dev/ttyUSB0 -s 4800").effective;
+    for text in [
+        "412 mbusd -d -p /dev/ttyUSB0 -s 4800\r\n",
+        "#!/bin/sh\n# mbusd -s 9600\nsleep 5\n/usr/bin/mbusd -d \\\n  -p /dev/ttyUSB0 -s 4800 &\nexit 0\n",
+    ] {
+        let imported = checked(run(&["import-mbusd", "start"], "start", text.as_bytes()));
+        assert_eq!(imported.effective, wanted, "{text}");
+    }
+    let twice = run(&["import-mbusd", "start"], "start", b"mbusd -p ttyS0\nmbusd -p ttyS1\n");
+    assert!(String::from_utf8_lossy(&twice.stderr).contains("more than once"));
 }

@@ -25,7 +25,7 @@ const EXAMPLES: &str = "Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// mbusd's configuration file, what starts mbusd (its command line, unit or compose file), or both
+    /// mbusd's configuration file, what starts mbusd (its command line, script, unit or compose file), or both
     #[arg(required = true, allow_hyphen_values = true, value_name = "FILE_OR_FLAGS")]
     #[arg(value_hint = clap::ValueHint::FilePath)]
     arguments: Vec<OsString>,

@@ -66,6 +66,14 @@ pub fn has_flags(text: &str) -> bool {
     text.starts_with('-') || is_line(&text)
 }
 
+/// Whether the program and a flag follow each other in `line`, which is no `key = value`.
+pub fn starts_mbusd(line: &str) -> bool {
+    let line = plain(line);
+    let words: Vec<&str> = line.split_whitespace().collect();
+    !words.iter().take(2).any(|word| word.contains('='))
+        && words.windows(2).any(|pair| is_mbusd(pair[0]) && pair[1].starts_with('-'))
+}
+
 fn plain(text: &str) -> String {
     let text = text.replace(DASHES, "-").replace(['\u{201C}', '\u{201D}'], "\"");
     text.replace(['\u{A0}', '\t'], " ").replace('\r', "")

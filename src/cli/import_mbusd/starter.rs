@@ -1,8 +1,8 @@
-//! Finds the lines that start mbusd in a whole systemd unit or compose file.
+//! Finds the lines that start mbusd in a whole systemd unit, compose file or shell script.
 
 use super::pasted;
 
-/// The command line, or `None` if `text` is neither kind of file.
+/// The command line, or `None` if `text` is none of these.
 pub fn command_line(text: &str) -> Option<Result<String, &'static str>> {
     let is_content = |line: &&str| !line.trim_start().starts_with(['#', ';']);
     let lines: Vec<&str> = text.lines().filter(is_content).map(str::trim_end).collect();
@@ -10,8 +10,19 @@ pub fn command_line(text: &str) -> Option<Result<String, &'static str>> {
         return Some(of_unit(&lines));
     }
     let lines: Vec<&str> = lines.into_iter().filter(|line| !line.is_empty()).collect();
-    let services = entries(&lines).into_iter().find(|entry| key(entry) == "services")?;
-    Some(of_compose(&services[1..]))
+    match entries(&lines).into_iter().find(|entry| key(entry) == "services") {
+        Some(services) => Some(of_compose(&services[1..])),
+        None => of_script(&lines),
+    }
+}
+
+fn of_script(lines: &[&str]) -> Option<Result<String, &'static str>> {
+    let joined = lines.join("\n").replace("\\\n", " ");
+    match joined.lines().filter(|line| pasted::starts_mbusd(line)).collect::<Vec<_>>()[..] {
+        [] => None,
+        [line] => Some(Ok(line.to_owned())),
+        _ => Some(Err("the file starts mbusd more than once")),
+    }
 }
 
 fn exec_start(line: &str) -> Option<&str> {
