@@ -1,4 +1,4 @@
-//! A Modbus TCP-to-RTU gateway daemon. The crate's only interface is its command line, [`main`].
+//! A Modbus gateway daemon. The crate's only interface is its command line, [`main`].
 //!
 //! `docs/architecture.md` shows how the modules fit together.
 

@@ -71,12 +71,12 @@ fn a_busy_device_that_takes_a_moment_to_hang_up_is_not_hammered_either() {
 
 #[test]
 fn a_device_that_hangs_up_on_some_requests_is_soon_connected_again_and_stays_up() {
-    let remote = Remote::tcp(|asked| if asked.unit == 9 { vec![HangUp] } else { prompt(asked) });
+    let remote = Remote::tcp(|asked| if asked.pdu[0] == 6 { vec![HangUp] } else { prompt(asked) });
     let (_site, gateway) = remote.gateway("offline_after = 0");
     let (mut bad, mut good) = (gateway.client(), gateway.client());
     good.expect(1, &read(0, 1));
     let began = Instant::now();
-    (0..10).for_each(|offset| assert_eq!(bad.ask(9, &write(offset, 1)), [0x86, 0x0B]));
+    (0..10).for_each(|offset| assert_eq!(bad.ask(1, &write(offset, 1)), [0x86, 0x0B]));
     good.expect(1, &read(0, 1));
     assert!((ms(800)..ms(8000)).contains(&began.elapsed()), "{:?}", began.elapsed());
     gateway.await_log("hangs up on some requests");

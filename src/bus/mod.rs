@@ -2,7 +2,7 @@
 //!
 //! [`line`] is the life of a transaction, [`scheduler`] the order of service, [`health`] what may cost
 //! a timeout, and [`ahead`] what is read before it is asked for. [`engine`] joins them. All are pure:
-//! time is an argument. Only [`driver`] touches a link or a clock.
+//! time is an argument. [`driver`] joins the engine to a link and the clock, for [`handle`] and [`master`].
 
 mod ahead;
 mod batch;

@@ -24,7 +24,7 @@ use clap::{Parser, Subcommand};
 
 use crate::{config, service};
 
-/// A Modbus TCP-to-RTU gateway for RS-485 lines
+/// A Modbus gateway for RS-485 lines and network devices
 #[derive(Parser)]
 #[command(name = "rtugate", version, after_help = "Try it without hardware: rtugate demo")]
 struct Cli {

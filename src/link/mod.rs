@@ -1,6 +1,7 @@
 //! Bytes to and from a device, and waiting for them precisely.
 //!
 //! A new kind of link is a [`Link`], a variant of [`config::Link`], and a line in [`new`].
+//! `docs/architecture.md` says what else to check.
 
 pub mod serial;
 pub mod tcp;

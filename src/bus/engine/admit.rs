@@ -1,6 +1,7 @@
 //! What becomes of a request at the head of its queue: an answer at once, or a wait for the line.
 //!
-//! Every exception that a bus gives without asking the slave is decided in [`Engine::decide`].
+//! Every exception that a bus gives without asking the slave is decided in [`Engine::decide`], but
+//! for that of a line that never falls silent.
 
 use std::time::Instant;
 

@@ -13,7 +13,7 @@ pub fn unusable(bus: &Bus) -> Option<Hint> {
             Outage::Unresolved => "The device's name does not resolve",
             Outage::Unreachable => "The device is unreachable",
             Outage::Refused => "The device refuses the connection",
-            Outage::HangsUp => "The device hangs up: another client may have its only connection",
+            Outage::HangsUp => "The device hangs up",
             Outage::OwnListener => "The bus leads to this gateway itself",
         };
         return Some(error(outage.label(), finding, why));
