@@ -1,7 +1,7 @@
 //! Tells a UDP peer's repeat of an answered write from a new write. Pure: time is an argument.
 //!
-//! A datagram that equals one of the peer's last [`MOST_WRITES`] writes, within [`WINDOW`] of the
-//! answer, gets that answer again. That rests on a new request having a new transaction id. So the
+//! A datagram that equals the peer's latest write, or one that was outstanding with it, gets the same
+//! answer again within [`WINDOW`]. That rests on a new request having a new transaction id. So the
 //! sooner a peer uses an id again, the less is taken for a repeat: see [`Repeatable`].
 
 use std::collections::VecDeque;
@@ -65,6 +65,10 @@ impl Repeats {
         }
         if request::is_read(&request.pdu) {
             return;
+        }
+        // A peer that has gone on to another write is not waiting for these answers.
+        for write in self.writes.iter_mut().filter(|write| write.answer.is_some()) {
+            write.repeatable = Repeatable::No;
         }
         let earlier = self.writes.iter().position(|write| write.request.transaction == id);
         let repeatable = match earlier.and_then(|index| self.writes.remove(index)) {
@@ -140,11 +144,20 @@ mod tests {
     }
 
     #[test]
-    fn each_of_the_last_sixteen_writes_is_remembered() {
-        assert_eq!(carried_out(&[(0, 1, ON), (1, 2, OFF), (2, 1, ON)], ON), [0, 1]);
-        let ids = (0..17).chain(1..17).chain([0]);
-        let datagrams: Vec<_> = ids.map(|id| (0, id, ON)).collect();
-        assert_eq!(carried_out(&datagrams, ON), Vec::from_iter((0..17).chain([33])));
+    fn writes_that_were_outstanding_together_are_all_remembered() {
+        let (now, mut repeats) = (Instant::now(), Repeats::default());
+        let write = |transaction| Message { transaction, unit: 1, pdu: hex(ON).into() };
+        (0..16).for_each(|id| repeats.submitted(&write(id)));
+        (0..16).for_each(|id| repeats.answered(&write(id), None, now));
+        assert!((0..16).all(|id| repeats.stored(&write(id), now).is_some()));
+    }
+
+    #[test]
+    fn a_peer_that_has_one_id_for_on_and_one_for_off_is_obeyed() {
+        assert_eq!(
+            carried_out(&[(0, 1, ON), (1, 2, OFF), (2, 1, ON), (3, 2, OFF)], ON),
+            [0, 1, 2, 3]
+        );
     }
 
     #[test]

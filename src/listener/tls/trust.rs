@@ -23,7 +23,7 @@ use super::key::{is_usable, verify_tls12_signature};
 use crate::config::{self, Error};
 
 const UNLISTED_VERSION_1: &str = "its certificate is X.509 version 1: issue it again as version 3, \
-    which any extension makes it, or append it to `client_ca`";
+    which any extension makes it. Or append it to `client_ca`, if its holder may issue certificates";
 
 /// The issuer's name and the serial number of each revoked certificate.
 type Revoked = BTreeSet<(Vec<u8>, Vec<u8>)>;
