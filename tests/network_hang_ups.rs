@@ -83,3 +83,16 @@ fn a_device_that_hangs_up_on_some_requests_is_soon_connected_again_and_stays_up(
     assert!(!gateway.log().contains("connect_delay"));
     assert_eq!(gateway.metric("rtugate_bus_losses_total", &[]), 0.0);
 }
+
+#[test]
+fn a_device_that_hangs_up_after_each_reply_is_served_again_after_missed_reads() {
+    let remote = Remote::tcp(|asked| match asked.pdu == read(9, 1) {
+        true => Vec::new(),
+        false => vec![Send(asked.reply()), Pause(ms(20)), HangUp],
+    });
+    let (_site, gateway) = remote.gateway("timeout = \"1s\"\nlate_window = \"0s\"");
+    let mut client = gateway.client();
+    (0..2).for_each(|_| assert_eq!(client.ask(1, &read(9, 1)), [0x83, 0x0B]));
+    let served = (0..8).filter(|&offset| client.ask(1, &read(offset, 1))[0] == 3).count();
+    assert!(served >= 6, "{served}");
+}

@@ -61,6 +61,8 @@ pub enum BusEvent {
         after: Duration,
         exception: Option<u8>,
     },
+    /// A reply has come that may be an old one, so nobody gets it.
+    Doubted,
     /// `address` is the slave concerned, where one is. Late replies are reported as `Late`.
     Fault {
         address: Option<u8>,

@@ -216,6 +216,7 @@ impl EventLog {
                 );
             }
             BusEvent::Occupied(_)
+            | BusEvent::Doubted
             | BusEvent::Background(_)
             | BusEvent::Queue(_)
             | BusEvent::Responded { .. } => {}

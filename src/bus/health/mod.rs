@@ -116,13 +116,14 @@ impl Health {
     /// `others_wait` says that another connection has a request ready that needs no ration.
     pub fn admit<T>(&mut self, job: &Job<T>, others_wait: bool, now: Instant) -> Admission {
         let Some((claim, probe)) = self.claim(job) else { return Admission::Free };
-        let has_turn = probe.is_none_or(|kind| {
-            let Some(slave) = self.slaves.get(&job.address) else { return true };
-            self.probes.may_go(
-                (job.address, kind),
-                shape(&job.request),
-                slave.is_probe_due(kind, now),
-            ) || slave.may_be_woken(kind, &job.profile, now)
+        let probe_of = probe.zip(self.slaves.get(&job.address));
+        // It is of use only right after a probe, so it shares that one's turn at the ration.
+        if probe_of.is_some_and(|(kind, slave)| slave.may_be_woken(kind, &job.profile, now)) {
+            return Admission::Rationed { probe: true };
+        }
+        let has_turn = probe_of.is_none_or(|(kind, slave)| {
+            let is_due = slave.is_probe_due(kind, now);
+            self.probes.may_go((job.address, kind), shape(&job.request), is_due)
         });
         let contended =
             others_wait || self.ration.is_wanted(job.client, request::is_read(&job.request), now);

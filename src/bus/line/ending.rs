@@ -68,6 +68,7 @@ impl Line {
             Verdict::Unproven { watch_until } => (Ending::Invalid, Some(watch_until)),
             Verdict::Repeat | Verdict::Late => (Ending::Doubtful, None),
         };
+        events.extend((!matches!(ending, Ending::Reply { .. })).then_some(BusEvent::Doubted));
         if attempt.expected.from.is_none() {
             // Other slaves may answer the broadcast too.
             self.turnaround_until = self.inbox.last_lump.unwrap_or(began) + self.config.turnaround;

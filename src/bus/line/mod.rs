@@ -129,6 +129,7 @@ impl Line {
             // Only a converter does that on a new connection, so the wait is as short as it can be.
             let usual = self.slow.longest_usual(attempt.expected.address);
             let until = attempt.sent + usual.map_or(FIRST_REPLY, |usual| usual * 2);
+            self.slow.cut_off(&attempt);
             self.overdue.owe(attempt.expected, until.min(timeout));
         } else {
             self.owe(attempt, timeout, true);

@@ -5,8 +5,8 @@
 //!   be one of theirs is doubted: the read is repeated, and the last of N + 1 replies is believed.
 //! - If the first was an old one, N more are to come. So the slave is then watched: it is left alone,
 //!   and a reply shows as a late one. A watch that passes in silence ends the doubt.
-//! - A watch is short if the replies came within one timeout or in the slave's [`Usual`] time. Else
-//!   nothing bounds its delay, and the watch lasts until all N are forgotten.
+//! - A watch is short if the replies came within one timeout or in the slave's [`Usual`] time, or had
+//!   the right ids from a slave that was not late. Else it lasts until all N are forgotten.
 //! - Some requests cannot be repeated, and some slaves ignore a repeat. Such a reply is believed only
 //!   if it takes the usual time. Otherwise it is dropped, and the slave is watched.
 //! - A slave that was seen to be late is watched that long after each timeout.
@@ -21,6 +21,8 @@ use crate::protocol::{reply, request};
 
 /// A reply is looked for until so many timeouts have passed: ten, and one for delays of our own.
 const TIMEOUTS: u32 = 11;
+/// The pauses for a guess could keep a slave that sleeps from ever waking.
+const GUESS_LASTS: u32 = 8;
 const MOST_UNANSWERED: usize = 256;
 
 struct Unanswered {
@@ -68,12 +70,16 @@ struct Slave {
     delay: Option<Duration>,
     /// The same, but kept, since a watch also passes when the late reply was damaged.
     last_delay: Option<Duration>,
+    /// No reply has been believed since its last late one.
+    is_late: bool,
     usual: Usual,
     /// It becomes a guess if a long watch after the next timeout passes in silence too.
     suspicion: Option<Doubt>,
     /// Counts as a usual time. But a client's rhythm could make an old reply fall at that time
     /// again, so until a reply is believed, the slave is watched after each timeout as if it were slow.
     guess: Option<Doubt>,
+    /// The timeouts since the guess was made. It is given up at [`GUESS_LASTS`].
+    guess_age: u32,
     ignores_repeats: bool,
     repeats: Option<Repeats>,
     watch: Option<(Instant, Lesson)>,
@@ -132,10 +138,18 @@ impl SlowSlaves {
                 self.unanswered.retain(|old| !old.reply.overlaps(&reply));
             }
             Lesson::Guess(doubt) => {
-                slave.guess = Some(doubt);
+                (slave.guess, slave.guess_age) = (Some(doubt), 0);
                 slave.ignores_repeats = true;
             }
         }
+    }
+
+    /// A `tcp://` connection has ended under `attempt`. Of many such, only the last is remembered,
+    /// since a device that keeps hanging up has answered none.
+    pub fn cut_off(&mut self, attempt: &Attempt) {
+        self.unanswered.retain(|old| !(old.is_cut_off && old.reply.overlaps(&attempt.expected)));
+        self.slaves.entry(attempt.expected.address).or_default().repeats = None;
+        self.remember(attempt, true);
     }
 
     /// The longest that this slave is expected to take, if it has answered.
@@ -152,6 +166,8 @@ impl SlowSlaves {
         } else if let Some(doubt) = slave.suspicion.take() {
             (None, Lesson::Guess(doubt))
         } else {
+            slave.guess_age = slave.guess_age.saturating_add(1);
+            slave.guess.take_if(|_| slave.guess_age > GUESS_LASTS);
             (Some(slave.delay.or(slave.guess.map(|guess| guess.if_slow))?), Lesson::None)
         };
         Some(slave.watch(attempt, delay, lesson))
@@ -180,7 +196,9 @@ impl SlowSlaves {
             return Some(Old::Overtaken(old.reply));
         }
         let guessed = Some(delay).filter(|_| id.is_none());
-        *slave = Slave { delay: guessed, last_delay: guessed, ..Slave::default() };
+        let usual = id.map(|_| std::mem::take(&mut slave.usual)).unwrap_or_default();
+        *slave =
+            Slave { delay: guessed, last_delay: guessed, usual, is_late: true, ..Slave::default() };
         Some(Old::Late { address, delay, timeout })
     }
 
@@ -236,14 +254,16 @@ impl SlowSlaves {
             slowest: after,
         });
         repeats.slowest = repeats.slowest.max(after);
+
         let verdict = match repeats.left {
             _ if !is_read => Verdict::Unproven {
                 watch_until: slave.watch(attempt, None, Lesson::Suspicion(doubt)),
             },
             0 => {
                 let took = began.saturating_duration_since(repeats.first_sent);
-                let is_prompt =
-                    took < profile.timeout || slave.usual.longest() >= Some(repeats.slowest);
+                let is_prompt = has_id && !slave.is_late
+                    || took < profile.timeout
+                    || slave.usual.longest() >= Some(repeats.slowest);
                 let lesson = Lesson::Settled(repeats.reply, repeats.slowest);
                 let until = slave.watch(attempt, is_prompt.then_some(after + took), lesson);
                 Verdict::Believed { asked: repeats.first_began, watch_until: Some(until) }
@@ -288,7 +308,7 @@ impl SlowSlaves {
 impl Slave {
     fn believe(&mut self, time: Duration) {
         self.usual.add(time);
-        (self.suspicion, self.guess, self.repeats) = (None, None, None);
+        (self.is_late, self.suspicion, self.guess, self.repeats) = (false, None, None, None);
     }
 
     /// Watches for a reply with this `delay` after `attempt`, or with any. Returns until when.

@@ -96,11 +96,7 @@ fn a_read_is_retried_on_a_new_connection_and_a_write_never_is() {
                 [outcome, Outcome::Ok]
             );
             let sent = script.sent.iter().filter(|sent| sent.address == 1).count();
-            assert_eq!(
-                sent,
-                times + usize::from(device == CONVERTER && times == 2),
-                "one more where a reply is owed"
-            );
+            assert_eq!(sent, times + usize::from(times == 2), "one more where a reply is owed");
         }
     }
 }
@@ -138,8 +134,7 @@ fn a_converters_heartbeats_echo_and_long_pauses_cost_no_second_try() {
 }
 
 /// A converter whose slave takes 200 ms. Its connection drops under a read, and the reply comes on the next.
-fn after_a_drop(device: &str, keys: &str, reads_before: u16) -> Script {
-    let mut script = on(device, keys, healthy);
+fn drop_under_a_read(mut script: Script, reads_before: u16) -> Script {
     let (clock, mut busy_until) = (script.clock.clone(), script.world.now);
     script.world.puts_last_id = true;
     script.slaves = Box::new(move |a, pdu| {
@@ -160,7 +155,7 @@ fn after_a_drop(device: &str, keys: &str, reads_before: u16) -> Script {
 fn an_old_reply_on_a_new_connection_passes_for_no_other_read() {
     for keys in ["", "retries = 0", "transaction_ids = \"ignore\""] {
         for reads_before in [0, 2] {
-            let mut script = after_a_drop(TCP, keys, reads_before);
+            let mut script = drop_under_a_read(on(TCP, keys, healthy), reads_before);
             (30..34).for_each(|offset| _ = script.expect(1, &read(offset, 1)));
         }
     }
@@ -168,7 +163,7 @@ fn an_old_reply_on_a_new_connection_passes_for_no_other_read() {
 
 #[test]
 fn a_reply_that_comes_in_time_on_a_new_connection_is_not_late_and_ends_the_wait() {
-    let mut script = after_a_drop(CONVERTER, "", 1);
+    let mut script = drop_under_a_read(on(CONVERTER, "", healthy), 1);
     assert!(script.done[&1].took < ms(600), "{:?}", script.done[&1]);
     script.expect(1, &read(30, 1));
     assert_eq!(script.faults(), [""; 0]);
@@ -212,4 +207,26 @@ fn a_client_whose_requests_make_the_device_hang_up_pays_for_the_reconnecting() {
         }
     }
     assert!(hang_ups <= 2, "{hang_ups}");
+}
+
+#[test]
+fn an_old_reply_that_takes_longer_than_usual_passes_for_no_other_read_either() {
+    let mut script = on(TCP, "", healthy);
+    script.expect(1, &read(0, 1));
+    let mut script = drop_under_a_read(script, 0);
+    (30..34).for_each(|offset| _ = script.expect(1, &read(offset, 1)));
+}
+
+#[test]
+fn a_slow_device_with_right_ids_is_not_watched_for_long() {
+    for (first, second) in [(None, Some(1600)), (Some(1600), None), (Some(1600), Some(3500))] {
+        let mut delays = [first, second].into_iter();
+        let mut script = on(TCP, "", move |a, pdu| {
+            Vec::from_iter(delays.next().unwrap_or(Some(1600)).map(|delay| (delay, good(a, pdu))))
+        });
+        for offset in 0..5 {
+            let took = script.ask(1, &read(offset, 1)).took;
+            assert!(took < ms(8000), "{took:?} after {first:?} and {second:?}");
+        }
+    }
 }

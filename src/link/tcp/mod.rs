@@ -232,7 +232,7 @@ impl Link for TcpLink {
     fn observe(&mut self, event: &BusEvent, news: &mut Vec<News>) {
         let (State::Open(session) | State::Ended(session, _)) = &mut self.state else { return };
         match event {
-            BusEvent::Responded { .. } => {
+            BusEvent::Responded { .. } | BusEvent::Doubted => {
                 session.answered();
                 news.extend(self.up_at.take().map(|_| News::Event(BusEvent::Up)));
                 let was_held = self.reuse.held_until().is_some();

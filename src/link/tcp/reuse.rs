@@ -37,6 +37,8 @@ enum Use {
 pub struct Reuse {
     habit: Habit,
     current: Use,
+    /// A connection has brought two replies since the last one that seemed to end for its reply.
+    has_answered_twice: bool,
 }
 
 impl Reuse {
@@ -49,7 +51,10 @@ impl Reuse {
     pub fn answered(&mut self, now: Instant) {
         match self.current {
             Use::Unanswered => self.current = Use::AnsweredOnce { at: now, is_asked_again: false },
-            _ => (self.habit, self.current) = (Habit::Keeps, Use::Lasting),
+            _ => {
+                *self =
+                    Self { habit: Habit::Keeps, current: Use::Lasting, has_answered_twice: true }
+            }
         }
     }
 
@@ -79,8 +84,10 @@ impl Reuse {
             return false;
         };
         let linger = now.saturating_duration_since(at);
-        if by_device && (was_held || linger <= if is_asked_again { LONGEST_LINGER } else { MOMENT })
-        {
+        let is_for_the_reply = by_device
+            && (was_held || linger <= if is_asked_again { LONGEST_LINGER } else { MOMENT });
+        // A request may just have crossed the hang-up of a device that does not like to be idle.
+        if is_for_the_reply && !(std::mem::take(&mut self.has_answered_twice) && linger > MOMENT) {
             let known = if let Habit::HangsUpAfter(known) = self.habit { known } else { linger };
             self.habit = Habit::HangsUpAfter(linger.max(known).min(LONGEST_LINGER));
         }
@@ -114,6 +121,15 @@ mod tests {
             let mut reuse = Reuse::default();
             assert_eq!((0..30).filter(|_| connection(&mut reuse, linger, true).1).count(), lost);
         }
+    }
+
+    #[test]
+    fn a_request_that_crosses_an_idle_hang_up_once_teaches_nothing_of_a_device_that_answers_twice()
+    {
+        let mut reuse = Reuse::default();
+        (0..2).for_each(|_| reuse.answered(Instant::now()));
+        reuse.ended(true, Instant::now());
+        assert_eq!([500; 3].map(|linger| connection(&mut reuse, linger, true).0), [0, 0, 600]);
     }
 
     #[test]

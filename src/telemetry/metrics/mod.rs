@@ -262,6 +262,7 @@ impl Metrics {
             | BusEvent::Echo
             | BusEvent::MergeRefused { .. }
             | BusEvent::Shared(_)
+            | BusEvent::Doubted
             | BusEvent::SpeedRefused(_) => {}
         }
     }

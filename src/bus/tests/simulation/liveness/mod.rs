@@ -325,6 +325,12 @@ fn run(seed: u64, transactions: &mut u64) -> Option<String> {
     None
 }
 
+/// Sites with sleeping slaves, on which a pause or the ration can keep a second frame from following the first.
+#[test]
+fn a_sleeping_slave_is_woken_whatever_was_learnt_and_whoever_waits() {
+    assert_eq!([7265, 7841].map(|seed| run(seed, &mut 0)), [None, None]);
+}
+
 #[test]
 fn every_client_of_a_slave_that_works_is_served() {
     let (goal, first) = (variable("SIM_TRANSACTIONS", 60_000), variable("SIM_SEED", 1));
