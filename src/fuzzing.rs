@@ -131,7 +131,13 @@ pub fn line_bytes(input: &[u8]) {
         let decode = |frame: &[u8]| match bus.framing {
             Framing::Rtu => rtu::decode(frame).map(|(from, pdu)| (from, pdu.to_vec())),
             Framing::Ascii => ascii::decode(frame),
-            Framing::Mbap => mbap::Frame::decode(frame).ok()?.map(|f| (f.unit, f.pdu.to_vec())),
+            Framing::Mbap => match *frame {
+                // Some devices give an exception a length of 4, with or without a spare byte.
+                [_, _, 0, 0, 0, 4, unit, function @ 0x80.., code] => {
+                    Some((unit, vec![function, code]))
+                }
+                _ => mbap::Frame::decode(frame).ok()?.map(|f| (f.unit, f.pdu.to_vec())),
+            },
         };
         let mut frames = delivered.windows(size).filter_map(decode);
         assert!(frames.any(|(from, found)| found == pdu && (from == address || address == 0)));
@@ -212,6 +218,11 @@ mod tests {
     /// Small numbers make lengths, addresses and function codes agree more often.
     fn bytes() -> impl Strategy<Value = Vec<u8>> {
         vec(prop_oneof![4 => 0..8u8, 1 => 0x40..0x48u8, 1 => any::<u8>()], 0..120)
+    }
+
+    #[test]
+    fn an_exception_with_a_spare_byte_is_a_true_reply() {
+        super::line_bytes(&crate::protocol::hex("10 01 01 41 43 01 C1 02 00"));
     }
 
     proptest! {
