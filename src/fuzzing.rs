@@ -133,7 +133,7 @@ pub fn line_bytes(input: &[u8]) {
             Framing::Ascii => ascii::decode(frame),
             Framing::Mbap => match *frame {
                 // Some devices give an exception a length of 4, with or without a spare byte.
-                [_, _, 0, 0, 0, 4, unit, function @ 0x80.., code] => {
+                [_, _, 0, 0, 0, 4, unit, function @ 0x80..=0xFF, code] => {
                     Some((unit, vec![function, code]))
                 }
                 _ => mbap::Frame::decode(frame).ok()?.map(|f| (f.unit, f.pdu.to_vec())),
