@@ -97,6 +97,9 @@ pub fn departure_advice(departure: Departure) -> Option<&'static str> {
         Departure::Evicted => {
             Some("closed the longest idle connection to make room: raise `max_clients`")
         }
+        Departure::Displaced => {
+            Some("closed the longest idle connection to make room: raise the limit on open files")
+        }
         Departure::Revoked => Some("closed a connection that the new configuration does not allow"),
         Departure::Closed | Departure::Reset | Departure::Idle | Departure::Shutdown => None,
     }
@@ -130,9 +133,7 @@ pub fn rejection_advice(rejection: Rejection) -> &'static str {
         Rejection::Echo => {
             "took a repeated write for the echo of its own reply: set `echo = true` if the adapter hears itself, or else `echo = false`"
         }
-        Rejection::Descriptors => {
-            "cannot accept clients: raise the limit on open files, or lower `max_clients`"
-        }
+        Rejection::Descriptors => "cannot accept clients: raise the limit on open files",
     }
 }
 

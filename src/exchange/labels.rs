@@ -105,6 +105,8 @@ labelled! {
         Stalled = "stalled",
         Idle = "idle",
         Evicted = "evicted",
+        /// The same, but for want of a file descriptor and not because of `max_clients`.
+        Displaced = "evicted",
         /// A reload took its access away.
         Revoked = "revoked",
         Shutdown = "shutdown",

@@ -18,7 +18,7 @@ use super::session::Session;
 use super::tls::{Identity, Tls};
 use super::{Listener, stream};
 use crate::config::Protocol;
-use crate::exchange::Rejection;
+use crate::exchange::{Departure, Rejection};
 
 const MOST_HANDSHAKES: usize = 32;
 /// Of the sockets of a TLS listener that have not sent a whole ClientHello yet.
@@ -53,7 +53,7 @@ pub async fn serve(listener: Rc<Listener>, socket: TcpListener, background: Hand
                 if let Some(Errno::MFILE | Errno::NFILE) = Errno::from_io_error(&error) {
                     listener.reject(None, Rejection::Descriptors, "");
                     if !silent.close_oldest(&listener) {
-                        listener.clients.evict(true);
+                        listener.clients.evict(true, Departure::Displaced);
                     }
                 }
                 sleep(BACK_OFF).await;

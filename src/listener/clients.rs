@@ -82,13 +82,13 @@ impl Clients {
 
     /// Evicts a client that never asked anything, else the one idle longest, and never one that
     /// awaits a reply. Returns whether there was one.
-    pub fn evict(&self, only_silent: bool) -> bool {
+    pub fn evict(&self, only_silent: bool, why: Departure) -> bool {
         let mut all = self.0.borrow_mut();
         let victim = (all.values())
             .filter(|it| !(it.awaits_reply.get() || only_silent && it.has_asked.get()))
             .min_by_key(|it| (it.has_asked.get(), it.active.get()))
             .map(|it| it.client.id);
-        victim.and_then(|id| all.remove(&id)).map(|it| it.close(Departure::Evicted)).is_some()
+        victim.and_then(|id| all.remove(&id)).map(|it| it.close(why)).is_some()
     }
 }
 
@@ -102,10 +102,15 @@ impl Listener {
     /// Adds a client, if need be in another's place.
     pub(super) fn add_client(&self, address: Peer, identity: Identity) -> Option<Rc<ClientHandle>> {
         if let Peer::Socket(socket) = address {
-            let scarce = descriptors_are_scarce();
-            let full = scarce || self.clients.count() >= self.policy().config.max_clients;
-            if full && !self.clients.evict(false) {
-                let reason = if scarce { Rejection::Descriptors } else { Rejection::Full };
+            let shortage = if descriptors_are_scarce() {
+                Some((Departure::Displaced, Rejection::Descriptors))
+            } else {
+                let is_full = self.clients.count() >= self.policy().config.max_clients;
+                is_full.then_some((Departure::Evicted, Rejection::Full))
+            };
+            if let Some((departure, reason)) = shortage
+                && !self.clients.evict(false, departure)
+            {
                 self.reject(Some(socket), reason, "");
                 return None;
             }
