@@ -3,8 +3,7 @@
 mod remote;
 mod support;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{scope, sleep};
 use std::time::Instant;
 
@@ -131,13 +130,7 @@ fn a_request_that_makes_the_device_hang_up_hurts_only_its_client() {
 
 #[test]
 fn a_device_that_hangs_up_at_once_is_not_hammered_and_is_served_when_it_is_free() {
-    let busy = Arc::new(AtomicBool::new(true));
-    let is_busy = busy.clone();
-    let greeting = Box::new(move |_| match is_busy.load(Relaxed) {
-        true => vec![Send(b"Port already in use\r\n".to_vec()), HangUp],
-        false => Vec::new(),
-    });
-    let remote = Remote::new(Habits { greeting, ..Habits::of("tcp") }, prompt).plug();
+    let (remote, busy) = Remote::taken(vec![Send(b"Port already in use\r\n".to_vec()), HangUp]);
     let (began, (_site, gateway)) = (Instant::now(), remote.gateway(""));
     gateway.await_log("Another client may have its only connection");
     let mut client = gateway.client();

@@ -3,8 +3,7 @@
 mod remote;
 mod support;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::sleep;
 use std::time::Instant;
 
@@ -50,13 +49,7 @@ fn a_device_that_hangs_up_after_a_very_short_idle_time_is_served() {
 
 #[test]
 fn a_busy_device_that_takes_a_moment_to_hang_up_is_not_hammered_either() {
-    let busy = Arc::new(AtomicBool::new(true));
-    let is_busy = busy.clone();
-    let greeting = Box::new(move |_| match is_busy.load(Relaxed) {
-        true => vec![Pause(ms(40)), HangUp],
-        false => Vec::new(),
-    });
-    let remote = Remote::new(Habits { greeting, ..Habits::of("tcp") }, prompt).plug();
+    let (remote, busy) = Remote::taken(vec![Pause(ms(40)), HangUp]);
     let (began, (_site, gateway)) = (Instant::now(), remote.gateway(""));
     gateway.await_log("Another client may have its only connection");
     let mut client = gateway.client();

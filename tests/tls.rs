@@ -1,5 +1,7 @@
 //! Modbus/TCP Security.
 
+#[path = "tls/cures.rs"]
+mod cures;
 #[path = "tls/listed.rs"]
 mod listed;
 mod support;

@@ -3,6 +3,7 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -90,6 +91,14 @@ impl Remote {
 
     pub fn converter(script: impl Fn(&Asked) -> Vec<Step> + Send + Sync + 'static) -> Self {
         Self::new(Habits::of("rtu-over-tcp"), script).plug()
+    }
+
+    /// While the flag is set, another client has its only connection, and newcomers get `rebuff`.
+    pub fn taken(rebuff: Vec<Step>) -> (Self, Arc<AtomicBool>) {
+        let is_taken = Arc::new(AtomicBool::new(true));
+        let flag = is_taken.clone();
+        let greeting = Box::new(move |_| if flag.load(Relaxed) { rebuff.clone() } else { vec![] });
+        (Self::new(Habits { greeting, ..Habits::of("tcp") }, prompt).plug(), is_taken)
     }
 
     /// It has its port, but refuses connections until it is plugged in.

@@ -25,6 +25,14 @@ impl Master {
         self.0.write_all(&rtu(address, pdu)).unwrap();
     }
 
+    /// At another speed than the port's, the UART makes other bytes of it.
+    pub fn say_at(&mut self, baud: u32, address: u8, pdu: &[u8]) {
+        match rustix::termios::tcgetattr(&self.0).unwrap().input_speed() == baud {
+            true => self.say(address, pdu),
+            false => self.0.write_all(&[0xF8; 9]).unwrap(),
+        }
+    }
+
     pub fn hears_within(&self, time: Duration) -> bool {
         let mut fds = [PollFd::new(&self.0, PollFlags::IN)];
         poll(&mut fds, Some(&Timespec::try_from(time).unwrap())).unwrap() > 0

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus};
 
 use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
 use tempfile::TempDir;
 
 use super::line::{Burst, Line, Options};
@@ -85,6 +86,11 @@ impl Site {
         self.configure(text);
         Gateway::start(self.command())
     }
+
+    pub fn reload(&self, gateway: &Gateway, text: &str) {
+        self.configure(text);
+        gateway.reload();
+    }
 }
 
 /// Dropping it kills the process.
@@ -163,6 +169,39 @@ impl Gateway {
     #[track_caller]
     pub fn await_metric(&self, name: &str, labels: &[&str], value: f64) {
         eventually(&format!("{name}{labels:?} is {value}"), || self.metric(name, labels) == value);
+    }
+
+    pub fn status(&self) -> Value {
+        let (code, body) = http_get(self.http, "/api/status");
+        assert_eq!(code, 200);
+        serde_json::from_str(&body).unwrap()
+    }
+
+    /// A hint of this `kind` whose advice has these `words`.
+    pub fn hint(&self, kind: &str, words: &str) -> Option<Value> {
+        let fits =
+            |it: &&Value| it["kind"] == kind && it["advice"].as_str().unwrap().contains(words);
+        self.status()["hints"].as_array().unwrap().iter().find(fits).cloned()
+    }
+
+    #[track_caller]
+    pub fn await_hint(&self, kind: &str, words: &str) -> Value {
+        let mut found = None;
+        eventually(&format!("a hint {kind} says {words:?}"), || {
+            found = self.hint(kind, words);
+            found.is_some()
+        });
+        found.unwrap()
+    }
+
+    #[track_caller]
+    pub fn await_advice(&self, kind: &str, words: &str) -> String {
+        self.await_hint(kind, words)["advice"].as_str().unwrap().to_owned()
+    }
+
+    #[track_caller]
+    pub fn await_no_hint(&self) {
+        eventually("the hints have gone", || self.status()["hints"] == Value::Array(Vec::new()));
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -14,6 +14,7 @@ UNIT = "/usr/lib/systemd/system/rtugate.service"
 BUS = '[bus.main]\ndevice = "/dev/ttyS1"\ntimeout = "5s"\n'
 INSTALL = "dpkg -i /first.deb && systemctl enable rtugate"
 METRICS = "curl -s http://127.0.0.1:9502/metrics"
+STATUS = "curl -s http://127.0.0.1:9502/api/status"
 HEALTH = "curl -s http://127.0.0.1:9502/healthz"
 
 
@@ -259,6 +260,31 @@ class Service(unittest.TestCase):
         self.restart(BUS + "baud = 250000\n")
         self.await_log("err", "cannot do 250000 8N1: its driver set")
         self.assertIn("port not open", self.vm.run(HEALTH))
+
+    def test_a_speed_that_the_uart_refuses_is_cured_by_another(self) -> None:
+        self.start(BUS + "[slave.fast]\nunit = 1\nbaud = 250000\n")
+        self.assertNotEqual(self.vm.attempt("rtugate read --unit 1 holding 0")[0], 0)
+        self.vm.wait_for('"speed_refused"', STATUS)
+        self.vm.write(FILE, BUS + "[slave.fast]\nunit = 1\nbaud = 115200\n")
+        self.vm.run("systemctl reload rtugate")
+        self.vm.wait_for('"hints":[]', STATUS)
+        self.vm.check_read(1, 7)
+
+    def test_a_shared_port_is_cured_by_stopping_the_other_program(self) -> None:
+        # The service sees only the processes of its own user.
+        self.vm.run("systemctl stop rtugate")
+        self.vm.run(
+            "systemd-run --unit other --uid rtugate -p Type=exec"
+            " -p StandardInput=file:/dev/ttyS1 sleep infinity"
+        )
+        self.addCleanup(self.vm.attempt, "systemctl stop other")
+        self.start()
+        status = self.vm.wait_for('"port_shared"', STATUS)
+        self.assertRegex(status, r"sleep \(process.*Stop it, and restart the gateway")
+        self.vm.run("systemctl stop other")
+        self.start()
+        self.vm.check_read(1, 7)
+        self.assertIn('"hints":[]', self.vm.run(STATUS))
 
     def test_an_upgrade_keeps_the_edited_file_and_restarts_and_a_purge_cleans_up(
         self,

@@ -20,9 +20,9 @@ fn an_odd_reply_gets_its_key_and_the_cable_is_not_blamed() {
         frame.swap(end - 2, end - 1);
         frame
     };
-    let cases: [(Odd, &str, &str); 3] = [
-        (|it| rtu::encode(0x51, &answer(1, &it.pdu)), "reply_address = 81", "mismatch"),
-        (swapped, "reply_crc = \"swapped\"", "crc"),
+    let cases: [(Odd, &str, &str, &str); 3] = [
+        (|it| rtu::encode(0x51, &answer(1, &it.pdu)), "reply_address", "81", "mismatch"),
+        (swapped, "reply_crc", "\"swapped\"", "crc"),
         (
             |it| {
                 if it.pdu[0] == 6 {
@@ -31,22 +31,23 @@ fn an_odd_reply_gets_its_key_and_the_cable_is_not_blamed() {
                     good(1, &it.pdu)
                 }
             },
-            "strict = false",
+            "strict",
+            "false",
             "mismatch",
         ),
     ];
-    for (odd, setting, label) in cases {
+    for (odd, key, value, label) in cases {
         let alone = vec![(1, read(0, 1)), (1, write(4, 7))];
         for list in [alone.clone(), [alone, reads(&[(2, 0), (3, 0)])].concat()] {
             let slaves =
                 move |it: &Heard| if it.address == 1 { vec![(5, odd(it))] } else { reply(it) };
             let mut site = Site::new(&[], slaves);
             site.poll(&list, 1000, 40);
-            let words = site.expect(&[setting.split(' ').next().unwrap()]);
+            let words = site.expect(&[key]);
             let faults =
                 serde_json::to_value(site.report().buses[0].slaves[0].total.faults).unwrap();
             assert_eq!(faults.as_object().unwrap().keys().collect::<Vec<_>>(), [label]);
-            site.cure(&words, &[setting], &list, 1000);
+            site.cure(&words, &[&format!("{key} = {value}")], &list, 1000);
             site.expect_no_fault();
         }
     }

@@ -4,8 +4,11 @@
 mod habits;
 mod line;
 mod network;
+mod wiring;
 
+use std::cell::RefCell;
 use std::path::Path;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
@@ -54,6 +57,8 @@ struct Site {
     status: Status,
     slaves: Box<dyn FnMut(&Heard) -> Bursts>,
     echoes: bool,
+    /// What the port's driver has counted, until the status gets it.
+    reports: Rc<RefCell<Vec<BusEvent>>>,
     client: Arc<Client>,
     start: Instant,
     bus_keys: Vec<String>,
@@ -75,6 +80,7 @@ impl Site {
             status: Status::default(),
             slaves: Box::new(slaves),
             echoes: false,
+            reports: Rc::default(),
             client: Arc::new(Client { id: 0, listener: "main".into(), address, role: None }),
             bus_keys: vec!["device = \"/dev/null\"".into()],
             slave_keys: Vec::new(),
@@ -130,7 +136,7 @@ impl Site {
                 start = self.world.emit(start + ms(silence), &bytes, piece);
             }
         }
-        for event in std::mem::take(&mut self.world.engine.events) {
+        for event in [std::mem::take(&mut self.world.engine.events), self.reports.take()].concat() {
             self.faults += usize::from(matches!(
                 event,
                 BusEvent::Fault { address: None | Some(1), .. }
@@ -214,6 +220,13 @@ impl Site {
             "{kinds:?} is not in the manual"
         );
         hints.first().map(|hint| format!("{}. {}", hint.finding, hint.advice)).unwrap_or_default()
+    }
+
+    /// Demands that the hint at the top is of this `kind`, whatever follows from it. Gives its words.
+    #[track_caller]
+    fn expect_first(&self, kind: &str) -> String {
+        let others = self.report().hints.into_iter().skip(1).map(|hint| hint.kind);
+        self.expect(&Vec::from_iter(std::iter::once(kind).chain(others)))
     }
 
     /// Sets the `settings`, which the hint with these `words` must name. Then polls until the recent

@@ -2,15 +2,15 @@
 
 use super::*;
 
-const TCP: &str = "device = \"tcp://inverter:502\"";
-const CONVERTER: &str = "device = \"rtu-over-tcp://inverter:502\"";
+pub const TCP: &str = "device = \"tcp://inverter:502\"";
+pub const CONVERTER: &str = "device = \"rtu-over-tcp://inverter:502\"";
 
 fn with_id(id: u16, heard: &Heard) -> Bursts {
     let pdu = answer(heard.address.into(), &heard.pdu);
     vec![(5, Framing::Mbap.encode_with_id(id, heard.address, &pdu))]
 }
 
-fn modbus_tcp(heard: &Heard) -> Bursts {
+pub fn modbus_tcp(heard: &Heard) -> Bursts {
     with_id(heard.id.unwrap_or_default(), heard)
 }
 
