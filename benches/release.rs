@@ -6,7 +6,7 @@ mod realtime;
 #[path = "../src/link/serial/switched.rs"]
 mod switched;
 #[allow(dead_code, reason = "only the calls for scheduling are used")]
-#[path = "../src/link/serial/sys.rs"]
+#[path = "../src/link/sys.rs"]
 mod sys;
 
 use std::num::NonZero;

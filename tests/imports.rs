@@ -47,8 +47,8 @@ fn each_module_uses_only_those_below_it() {
         for file in files {
             let text = fs::read_to_string(&file).unwrap();
             for other in used(text.split("#[cfg(test)]\nmod tests {").next().unwrap()) {
-                // A bus's thread reports for the engine, which is pure.
-                let reports = other == "telemetry" && file.ends_with("bus/handle.rs");
+                // A bus's worker reports for the engine, which is pure.
+                let reports = other == "telemetry" && file.ends_with("bus/worker.rs");
                 let may = reports || other == module || allowed.split(' ').any(|it| it == other);
                 assert!(may, "{} uses {other}", file.display());
             }

@@ -221,6 +221,33 @@ fn a_reload_keeps_the_connection_unless_its_settings_change() {
 }
 
 #[test]
+fn a_bus_changes_between_a_line_and_a_device_without_losing_the_reply_that_is_on_its_way() {
+    let remote = Remote::tcp(|asked| [vec![Step::Pause(ms(300))], prompt(asked)].concat());
+    let (site, mut gateway) = remote.gateway("timeout = \"10s\"");
+    let line = site.plug(|address, pdu| after(ms(300), good(address, pdu)));
+    let (port, mut client) = (site.path("main").display().to_string(), gateway.client());
+    let threads = format!("/proc/{}/task", gateway.process.id());
+    let has_thread = || {
+        let mut threads = std::fs::read_dir(&threads).unwrap().flatten();
+        threads.any(|it| std::fs::read(it.path().join("comm")).is_ok_and(|it| it == b"bus main\n"))
+    };
+    let asked = || remote.asked().len() + line.heard().len();
+    for (round, device) in [&port, &remote.url(), &port, &remote.url()].into_iter().enumerate() {
+        client.send(1, &write(0, 1));
+        eventually("the write has arrived", || asked() == 2 * round + 1);
+        configure(&site, device, "timeout = \"10s\"");
+        gateway.reload();
+        assert_eq!(client.receive(), write(0, 1));
+        client.expect(1, &read(0, 1));
+        eventually("only a line has a thread", || has_thread() == (*device == port));
+    }
+    assert_eq!((remote.asked().len(), line.heard().len(), remote.connections()), (4, 4, 3));
+    assert_eq!([UP, LOSSES].map(|name| gateway.metric(name, &[])), [1.0, 0.0]);
+    gateway.signal(Signal::TERM);
+    assert!(gateway.await_exit().success());
+}
+
+#[test]
 fn a_renamed_bus_keeps_its_connection_and_reports_under_its_new_name() {
     let remote = Remote::tcp(prompt);
     let (site, gateway) = remote.gateway("");

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::engine::{Action, Engine};
 use crate::config;
 use crate::exchange::BusEvent;
-use crate::link::{self, Link, News, Timer, Waker};
+use crate::link::{self, Link, News, Watch};
 
 /// So many reads in a row at most, so that a device that never stops cannot hold up the timers.
 const MOST_READS: usize = 32;
@@ -20,21 +20,20 @@ pub struct Driver<T> {
     news: Vec<News>,
     /// The events that the link has seen or made.
     events: Vec<BusEvent>,
-    timer: Timer,
 }
 
 impl<T> Driver<T> {
     /// The link opens in [`Self::turn`].
-    pub fn new(config: config::Bus) -> Self {
-        let now = Instant::now();
+    pub fn new(mut engine: Engine<T>) -> Self {
+        let (now, link_config) = (Instant::now(), engine.config().link.clone());
+        engine.link_opening(now);
         Self {
-            link: link::new(&config.link, now),
-            link_config: config.link.clone(),
-            engine: Engine::new(config, now),
+            link: link::new(&link_config, now),
+            link_config,
+            engine,
             status: None,
             news: Vec::new(),
             events: Vec::new(),
-            timer: Timer::for_this_thread(),
         }
     }
 
@@ -66,6 +65,10 @@ impl<T> Driver<T> {
                         continue;
                     }
                 }
+                Action::Reopen if self.must_move() => {
+                    self.status = None;
+                    return None;
+                }
                 Action::Reopen => self.reopen(),
                 Action::Wait(until) if self.news.is_empty() => {
                     let wanted = self.engine.waiting() > 0;
@@ -78,9 +81,15 @@ impl<T> Driver<T> {
         }
     }
 
-    /// Sleeps until `until`, news on the link, or the waker.
-    pub fn wait(&mut self, waker: &Waker, until: Option<Instant>) {
-        self.timer.wait(waker, self.link.watch(), until);
+    /// What makes a turn due sooner than the last one said.
+    pub fn watch(&self) -> Option<Watch<'_>> {
+        self.link.watch()
+    }
+
+    /// Whether new settings have given the bus a line, or taken it away. This driver's turns are
+    /// then over, and the engine needs a new one.
+    pub fn must_move(&self) -> bool {
+        self.link_config.has_line() != self.engine.config().link.has_line()
     }
 
     /// Gives the engine what the link has, and returns the time up to which the engine knows all.

@@ -1,22 +1,17 @@
-//! A bus on a thread of its own, so that neither clients nor other buses delay its timing.
+//! How the rest of the gateway talks to a running bus. [`super::worker`] is the other end.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Condvar, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, SetOnce, mpsc};
 
-use super::driver::Driver;
 use super::{Answer, ClientId, Job};
 use crate::config;
-use crate::exchange::{BusEvent, Client, Event, Exchange};
+use crate::exchange::Client;
 use crate::link::Waker;
 use crate::sync::lock;
-use crate::telemetry::Telemetry;
-
-/// The longest that a new bus waits for stopped ones to close their ports.
-const HANDOVER: Duration = Duration::from_secs(3);
 
 /// Who asked, and where the reply goes.
 #[derive(Debug)]
@@ -39,7 +34,7 @@ pub struct Reply {
     pub answer: Answer,
 }
 
-enum Message {
+pub(super) enum Message {
     Submit(Job<Ticket>),
     HalfClose(ClientId),
     Close(ClientId),
@@ -47,56 +42,33 @@ enum Message {
     Stop,
 }
 
-struct Shared {
-    /// Bounded by the clients' outstanding requests. `None` once the thread takes no more.
-    inbox: Mutex<Option<Vec<Message>>>,
-    waker: Waker,
-    turned: AtomicBool,
-    /// Whether the thread has given up its port for good, and the news of that.
-    closed: (Mutex<bool>, Condvar),
+#[derive(Default)]
+struct Inbox {
+    /// Bounded by the clients' outstanding requests.
+    messages: Vec<Message>,
+    is_shut: bool,
+    /// Whether `waker` wakes the worker, or `notify`.
+    has_thread: bool,
 }
 
-impl Shared {
-    fn inbox(&self) -> std::sync::MutexGuard<'_, Option<Vec<Message>>> {
-        lock(&self.inbox)
-    }
-
-    fn announce_closed(&self) {
-        *lock(&self.closed.0) = true;
-        self.closed.1.notify_all();
-    }
-
-    fn await_closed(&self, limit: Instant) {
-        let closed = lock(&self.closed.0);
-        let left = limit.saturating_duration_since(Instant::now());
-        drop(self.closed.1.wait_timeout_while(closed, left, |closed| !*closed));
-    }
+struct Shared {
+    inbox: Mutex<Inbox>,
+    waker: Waker,
+    notify: Notify,
+    turned: AtomicBool,
+    /// Set when the worker has given up its link for good.
+    closed: SetOnce<()>,
 }
 
 #[derive(Clone)]
 pub struct Handle(Arc<Shared>);
 
 impl Handle {
-    /// `running` is dropped when the thread ends, by [`Self::stop`] or by a panic.
-    /// One of the `stopped` buses may still have the port, under another name, so they close first.
-    pub fn start(
-        config: config::Bus,
-        telemetry: Arc<Telemetry>,
-        running: impl Send + 'static,
-        stopped: Vec<Self>,
-    ) -> io::Result<Self> {
-        let inbox = Mutex::new(Some(Vec::new()));
-        let (waker, closed) = (Waker::new()?, Default::default());
-        let handle = Self(Arc::new(Shared { inbox, waker, turned: true.into(), closed }));
-        let shared = handle.0.clone();
-        std::thread::Builder::new().name(format!("bus {}", config.name)).spawn(move || {
-            let _running = running;
-            let limit = Instant::now() + HANDOVER;
-            stopped.into_iter().for_each(|bus| bus.0.await_closed(limit));
-            run(config, &shared, &telemetry);
-            shared.announce_closed();
-        })?;
-        Ok(handle)
+    /// Messages wait until [`super::run`] serves it.
+    pub fn new() -> io::Result<Self> {
+        let (inbox, notify, closed) = Default::default();
+        let (waker, turned) = (Waker::new()?, true.into());
+        Ok(Self(Arc::new(Shared { inbox, waker, notify, turned, closed })))
     }
 
     /// Returns `false` if the bus has stopped. Otherwise the job will get its reply.
@@ -123,10 +95,11 @@ impl Handle {
         self.send(Message::Stop);
     }
 
-    /// Whether the thread has gone round its loop since the last call, which wakes it for that.
+    /// Whether the worker has gone round its loop since the last call, which wakes it for that.
     pub fn has_turned(&self) -> bool {
         let turned = self.0.turned.swap(false, Relaxed);
-        self.0.waker.wake();
+        let has_thread = lock(&self.0.inbox).has_thread;
+        self.wake(has_thread);
         turned
     }
 
@@ -135,72 +108,55 @@ impl Handle {
     }
 
     fn send(&self, message: Message) -> bool {
-        let waiting = self.0.inbox().as_mut().map(|inbox| {
-            inbox.push(message);
-            inbox.len()
-        });
-        if waiting == Some(1) {
-            self.0.waker.wake();
+        let mut inbox = lock(&self.0.inbox);
+        if inbox.is_shut {
+            return false;
         }
-        waiting.is_some()
+        inbox.messages.push(message);
+        let (is_first, has_thread) = (inbox.messages.len() == 1, inbox.has_thread);
+        drop(inbox);
+        if is_first {
+            self.wake(has_thread);
+        }
+        true
+    }
+
+    fn wake(&self, has_thread: bool) {
+        if has_thread { self.0.waker.wake() } else { self.0.notify.notify_one() }
     }
 }
 
-fn run(config: config::Bus, shared: &Shared, telemetry: &Telemetry) {
-    let mut name = config.name.clone();
-    let mut driver = Driver::new(config);
-    let (mut messages, mut waiting) = (Vec::new(), 0);
-    loop {
-        let last_round = driver.engine.has_stopped(Instant::now());
-        match &mut *shared.inbox() {
-            inbox if last_round => messages = inbox.take().unwrap_or_default(),
-            inbox => inbox.iter_mut().for_each(|inbox| std::mem::swap(inbox, &mut messages)),
-        }
-        let (engine, now) = (&mut driver.engine, Instant::now());
-        for message in messages.drain(..) {
-            match message {
-                Message::Submit(job) => engine.submit(job, now),
-                Message::HalfClose(client) => engine.half_close(client, now),
-                Message::Close(client) => engine.close(client),
-                Message::Reconfigure(config) => engine.reconfigure(*config, now),
-                Message::Stop => engine.stop(now),
-            }
-        }
-        let alive = || shared.turned.store(true, Relaxed);
-        let until = driver.turn(&alive);
-        alive();
+/// The worker's end.
+impl Handle {
+    /// The worker must take its messages after this, before it first sleeps.
+    pub(super) fn set_has_thread(&self, has_thread: bool) {
+        lock(&self.0.inbox).has_thread = has_thread;
+    }
 
-        let mut events: Vec<BusEvent> = driver.events().collect();
-        let is_renamed = name != driver.engine.config().name;
-        if is_renamed {
-            name.clone_from(&driver.engine.config().name);
-            // Nothing is known yet under the new name.
-            events.extend(driver.status().filter(|status| !events.contains(status)).cloned());
-        }
-        let engine = &mut driver.engine;
-        if std::mem::replace(&mut waiting, engine.waiting()) != waiting || is_renamed {
-            events.push(BusEvent::Queue(waiting));
-        }
-        events.iter().for_each(|event| telemetry.record(Event::Bus(&name, event)));
-        for (Job { ticket, address, request, .. }, answer) in engine.answers.drain(..) {
-            telemetry.record(Event::Exchange(Exchange {
-                client: &ticket.client,
-                unit: ticket.unit,
-                part_of: ticket.part_of,
-                route: Some((&name, address)),
-                request: &request,
-                answer: &answer,
-                refusal: None,
-                duration: ticket.asked.elapsed(),
-            }));
-            // This fails only if the client has gone.
-            let _ = ticket.replies.try_send(Reply { number: ticket.number, answer });
-        }
-        if last_round {
-            return;
-        }
-        if !driver.engine.has_stopped(Instant::now()) {
-            driver.wait(&shared.waker, until);
-        }
+    pub(super) fn waker(&self) -> &Waker {
+        &self.0.waker
+    }
+
+    pub(super) fn notify(&self) -> &Notify {
+        &self.0.notify
+    }
+
+    /// Swaps them for the `empty` ones. After the last time, the handle takes no more.
+    pub(super) fn take_messages(&self, empty: &mut Vec<Message>, is_last: bool) {
+        let mut inbox = lock(&self.0.inbox);
+        std::mem::swap(&mut inbox.messages, empty);
+        inbox.is_shut = is_last;
+    }
+
+    pub(super) fn note_turn(&self) {
+        self.0.turned.store(true, Relaxed);
+    }
+
+    pub(super) fn announce_closed(&self) {
+        let _ = self.0.closed.set(());
+    }
+
+    pub(super) async fn closed(&self) {
+        self.0.closed.wait().await;
     }
 }

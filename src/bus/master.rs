@@ -7,13 +7,15 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::driver::Driver;
+use super::engine::Engine;
 use super::{Answer, Job};
 use crate::config::{self, Priority, Profile};
 use crate::exchange::{BusEvent, Fault, Outage, Quirk};
-use crate::link::Waker;
+use crate::link::{Timer, Waker};
 
 pub struct Master {
     driver: Driver<()>,
+    timer: Timer,
     waker: Waker,
     overheard: BTreeSet<u8>,
     quirk: Option<Quirk>,
@@ -24,15 +26,22 @@ impl Master {
     pub fn open(config: &config::Bus) -> Result<Self, (String, Outage)> {
         let waker = Waker::new()
             .map_err(|error| (format!("cannot wait for {}: {error}", config.link), Outage::Port))?;
-        let mut driver = Driver::new(config.clone());
+        let mut driver = Driver::new(Engine::new(config.clone(), Instant::now()));
+        let mut timer = Timer::for_this_thread();
         loop {
             let until = driver.turn(&|| ());
             driver.events().for_each(drop);
             match driver.status() {
-                None => driver.wait(&waker, until),
+                None => timer.wait(&waker, driver.watch(), until),
                 Some(BusEvent::Down(why, outage)) => return Err((why.clone(), *outage)),
                 Some(_) => {
-                    return Ok(Self { driver, waker, overheard: BTreeSet::new(), quirk: None });
+                    return Ok(Self {
+                        driver,
+                        timer,
+                        waker,
+                        overheard: BTreeSet::new(),
+                        quirk: None,
+                    });
                 }
             }
         }
@@ -83,7 +92,7 @@ impl Master {
             if let Some((_, answer)) = self.driver.engine.answers.pop() {
                 return answer;
             }
-            self.driver.wait(&self.waker, until);
+            self.timer.wait(&self.waker, self.driver.watch(), until);
         }
     }
 }

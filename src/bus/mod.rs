@@ -2,7 +2,7 @@
 //!
 //! [`line`] is the life of a transaction, [`scheduler`] the order of service, [`health`] what may cost
 //! a timeout, and [`ahead`] what is read before it is asked for. [`engine`] joins them. All are pure:
-//! time is an argument. [`driver`] joins the engine to a link and the clock, for [`handle`] and [`master`].
+//! time is an argument. [`driver`] joins the engine to a link and the clock, for [`worker`] and [`master`].
 
 mod ahead;
 mod batch;
@@ -17,6 +17,7 @@ mod queues;
 mod recent;
 mod scheduler;
 mod span;
+mod worker;
 
 #[cfg(test)]
 mod tests;
@@ -32,6 +33,7 @@ pub use crate::exchange::Answer;
 pub use engine::{Action, Engine};
 pub use handle::{Handle, Reply, Ticket};
 pub use master::Master;
+pub use worker::{Death, run};
 
 /// One connection. Its requests run, and are answered, in the order given.
 pub type ClientId = u64;

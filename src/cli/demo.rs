@@ -55,15 +55,16 @@ pub fn run(args: Args) -> Result<(), Failure> {
         Override::new("--listen", "listen", &args.listen),
         Override::new("--http", "http", &args.http),
     ];
-    let load = || config::parse(&text, Path::new("demo"), &flags);
+    let load = move || config::parse(&text, Path::new("demo"), &flags);
 
-    let ready = |bound: Bound| {
+    let faults = args.faults;
+    let ready = move |bound: Bound| {
         let Some(modbus) = bound.listeners.first().copied().map(reachable) else { return };
-        if let Err(error) = sim::pollers::start(modbus, args.faults) {
+        if let Err(error) = sim::pollers::start(modbus, faults) {
             tell(format_args!("warning: the demo runs without its own polls: {error}"));
         }
         // The gateway is of use even if nobody can read this.
-        let _ = print(welcome(modbus, bound.http.map(reachable), args.faults));
+        let _ = print(welcome(modbus, bound.http.map(reachable), faults));
     };
     Ok(service::run(load()?, load, ready)?)
 }

@@ -6,5 +6,5 @@ use crate::service;
 
 pub fn run(settings: &Settings) -> Result<(), Failure> {
     let sources = settings.sources();
-    Ok(service::run(sources.load()?, || sources.load(), drop)?)
+    Ok(service::run(sources.load()?, move || sources.load(), drop)?)
 }

@@ -50,6 +50,14 @@ impl Link {
         matches!(self, Self::Network(_))
     }
 
+    /// Whether there is a serial line at its end, whose gaps must be timed.
+    pub fn has_line(&self) -> bool {
+        match self {
+            Self::Serial(_) => true,
+            Self::Network(network) => network.endpoint.scheme != Scheme::Tcp,
+        }
+    }
+
     pub fn serial(&self) -> Option<&Port> {
         match self {
             Self::Serial(port) => Some(port),

@@ -4,6 +4,8 @@
 //! `docs/architecture.md` says what else to check.
 
 pub mod serial;
+mod sys;
+mod task_timer;
 pub mod tcp;
 mod wait;
 
@@ -12,6 +14,7 @@ use std::time::Instant;
 use crate::config;
 use crate::exchange::BusEvent;
 use crate::protocol::timing::Speed;
+pub use task_timer::TaskTimer;
 pub use wait::{Timer, Waker, Watch};
 
 /// What a link tells its bus.

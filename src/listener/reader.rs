@@ -198,10 +198,11 @@ impl Reader {
     /// The offset of a byte that begins the buffer or follows a pause, and precedes a whole request.
     fn stray_byte(&self, paused: bool) -> Option<usize> {
         let stream = &self.buffer[..self.filled];
-        let is_short = request_size(stream).map(|size| size > stream.len());
+        let is_short = rtu::request_size(stream).known().map(|size| size > stream.len());
         let precedes_request = |at: &usize| {
             let rest = stream.get(at + 1..).unwrap_or_default();
-            let Some(frame) = request_size(rest).and_then(|size| rest.get(..size)) else {
+            let Some(frame) = rtu::request_size(rest).known().and_then(|size| rest.get(..size))
+            else {
                 return false;
             };
             // While the first frame may still become whole, its data could hold a false one.
@@ -217,7 +218,7 @@ impl Reader {
         let stream = &self.buffer[..self.filled];
         // The pieces of a request that began within a pipeline are no new one.
         let is_split = self.pauses.first().is_some_and(|at| *at > 1)
-            && request_size(stream).is_some_and(|size| size > stream.len());
+            && rtu::request_size(stream).known().is_some_and(|size| size > stream.len());
         let ends = self.pauses.iter().copied().skip(1).chain([self.filled]);
         let mut pieces = self.pauses.iter().zip(ends).map(|(start, end)| &stream[*start..end]);
         !is_split && pieces.any(is_like_request)
@@ -228,14 +229,6 @@ impl Reader {
         self.pauses.retain(|at| *at >= size);
         self.pauses.iter_mut().for_each(|at| *at -= size);
         (self.filled, self.began, self.reported) = (self.filled - size, self.heard, false);
-    }
-}
-
-/// Of the RTU request that `bytes` begin, if its function tells.
-fn request_size(bytes: &[u8]) -> Option<usize> {
-    match request::length(bytes.get(1..)?) {
-        Length::Known(length) => Some(length + rtu::OVERHEAD),
-        Length::Pending | Length::Unknown => None,
     }
 }
 

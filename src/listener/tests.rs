@@ -29,8 +29,9 @@ async fn lifetime(keys: &str, client: impl AsyncFnOnce(&mut DuplexStream)) -> (u
     let unopenable =
         config::Port { device: "".into(), ..config.buses[0].link.serial().unwrap().clone() };
     let bus = config::Bus { link: config::Link::Serial(unopenable), ..config.buses[0].clone() };
-    let bus = bus::Handle::start(bus, telemetry.clone(), (), Vec::new()).unwrap();
+    let (settings, bus) = (bus, bus::Handle::new().unwrap());
     bus.stop();
+    assert!(bus::run(bus.clone(), settings, telemetry.clone(), Vec::new()).await.is_ok());
     let site = Rc::new(Site { router: Router::new(config.clone()), buses: vec![bus] });
     let listener = Listener::new(
         Policy { config: config.listeners[0].clone(), tls: None, site },

@@ -50,7 +50,7 @@ impl Framing {
     }
 }
 
-/// How long a PDU is, as far as its first bytes tell.
+/// How long a PDU or a frame is, as far as its first bytes tell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Length {
     Known(usize),
@@ -61,6 +61,10 @@ pub enum Length {
 }
 
 impl Length {
+    pub fn known(self) -> Option<usize> {
+        if let Self::Known(length) = self { Some(length) } else { None }
+    }
+
     /// The length of a PDU whose byte at `index` counts the bytes after it.
     fn counted_at(pdu: &[u8], index: usize) -> Self {
         pdu.get(index).map_or(Self::Pending, |&count| Self::Known(index + 1 + usize::from(count)))

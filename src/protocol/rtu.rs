@@ -2,7 +2,7 @@
 
 use crc::{CRC_16_MODBUS, Crc};
 
-use super::{Length, request};
+use super::{Length, reply, request};
 
 static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
 
@@ -57,6 +57,20 @@ pub fn longest_frame(bytes: &[u8]) -> Option<usize> {
     longest
 }
 
+/// The size of the frame that begins with `bytes`, if that is a request.
+pub fn request_size(bytes: &[u8]) -> Length {
+    framed(request::length(bytes.get(1..).unwrap_or_default()))
+}
+
+/// The same, if it is a reply.
+pub fn reply_size(bytes: &[u8]) -> Length {
+    framed(reply::length(bytes.get(1..).unwrap_or_default(), None))
+}
+
+fn framed(pdu: Length) -> Length {
+    pdu.known().map_or(pdu, |length| Length::Known(length + OVERHEAD))
+}
+
 /// What stands at the start of a stream of RTU requests.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Request<'a> {
@@ -77,10 +91,7 @@ pub fn next_request(stream: &[u8], paused: bool) -> Request<'_> {
         let (address, pdu) = decode(stream.get(..size)?)?;
         Some(Request::Whole { address, pdu })
     };
-    let size = match request::length(stream.get(1..).unwrap_or_default()) {
-        Length::Known(length) => Some(length + OVERHEAD),
-        Length::Pending | Length::Unknown => None,
-    };
+    let size = request_size(stream).known();
     if let Some(whole) = size.and_then(first) {
         return whole;
     }

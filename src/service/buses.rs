@@ -1,12 +1,12 @@
-//! Starts, reconfigures and stops the bus threads, and notices when one dies.
+//! Starts, reconfigures and stops the buses, and notices when one dies.
 
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use tokio::sync::oneshot;
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_local};
 
-use crate::bus::Handle;
+use super::Error;
+use crate::bus::{self, Death, Handle};
 use crate::config::{self, Link};
 use crate::pairing::pair_up;
 use crate::sync::lock;
@@ -14,20 +14,20 @@ use crate::telemetry::Telemetry;
 
 #[derive(Default)]
 pub struct Buses {
-    current: Vec<Thread>,
-    /// Each ends with its thread, and has the bus's name if that was by a panic.
-    threads: JoinSet<Option<String>>,
+    current: Vec<Running>,
+    /// Each ends with its bus, and has an error unless that was stopped.
+    workers: JoinSet<Option<Error>>,
 }
 
-struct Thread {
+struct Running {
     handle: Handle,
     name: Arc<Mutex<String>>,
     link: Link,
 }
 
-/// How a running bus is known again in a new configuration. What its thread knows, such as the
+/// How a running bus is known again in a new configuration. What its engine knows, such as the
 /// replies that are owed, is about its device and not about its name.
-const SAME_BUS: [fn(&Thread, &config::Bus) -> bool; 3] = [
+const SAME_BUS: [fn(&Running, &config::Bus) -> bool; 3] = [
     |old, new| old.link.is_same_device(&new.link),
     |old, new| file(&old.link).is_some_and(|old| Some(old) == file(&new.link)),
     |old, new| *lock(&old.name) == new.name,
@@ -53,17 +53,6 @@ fn may_share(old: &Link, new: &Link) -> bool {
     }
 }
 
-/// Lives as long as a bus thread, and says so if that ends in good order.
-struct Running(Option<oneshot::Sender<()>>);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        if let Some(sender) = self.0.take().filter(|_| !std::thread::panicking()) {
-            let _ = sender.send(());
-        }
-    }
-}
-
 impl Buses {
     /// Makes the running buses match `wanted`, and returns them in its order.
     pub fn apply(
@@ -73,15 +62,15 @@ impl Buses {
     ) -> io::Result<Vec<Handle>> {
         let kept = pair_up(&mut self.current, wanted, &SAME_BUS);
         let gone = std::mem::take(&mut self.current);
-        gone.iter().for_each(|thread| thread.handle.stop());
+        gone.iter().for_each(|running| running.handle.stop());
         // All are back in `current` before a start can fail, so that `stop` still reaches them.
         let mut handles = Vec::new();
         for (bus, kept) in wanted.iter().zip(kept) {
-            handles.push(kept.as_ref().map(|thread| thread.handle.clone()));
-            if let Some(thread) = kept {
-                thread.handle.reconfigure(bus.clone());
-                lock(&thread.name).clone_from(&bus.name);
-                self.current.push(Thread { link: bus.link.clone(), ..thread });
+            handles.push(kept.as_ref().map(|running| running.handle.clone()));
+            if let Some(running) = kept {
+                running.handle.reconfigure(bus.clone());
+                lock(&running.name).clone_from(&bus.name);
+                self.current.push(Running { link: bus.link.clone(), ..running });
             }
         }
         let or_start = |(bus, kept): (_, Option<Handle>)| {
@@ -94,42 +83,54 @@ impl Buses {
         &mut self,
         bus: &config::Bus,
         telemetry: &Arc<Telemetry>,
-        gone: &[Thread],
+        gone: &[Running],
     ) -> io::Result<Handle> {
         let name = Arc::new(Mutex::new(bus.name.clone()));
-        let running = self.watch(name.clone());
+
         let in_the_way = gone.iter().filter(|old| may_share(&old.link, &bus.link));
         let in_the_way = in_the_way.map(|old| old.handle.clone()).collect();
-        let handle = Handle::start(bus.clone(), telemetry.clone(), running, in_the_way)?;
-        self.current.push(Thread { handle: handle.clone(), name, link: bus.link.clone() });
+        let handle = Handle::new()?;
+        self.watch(
+            name.clone(),
+            bus::run(handle.clone(), bus.clone(), telemetry.clone(), in_the_way),
+        );
+        self.current.push(Running { handle: handle.clone(), name, link: bus.link.clone() });
         Ok(handle)
     }
 
-    fn watch(&mut self, name: Arc<Mutex<String>>) -> Running {
-        let (sender, ended) = oneshot::channel();
-        self.threads.spawn(async move { ended.await.is_err().then(|| lock(&name).clone()) });
-        Running(Some(sender))
+    fn watch(
+        &mut self,
+        name: Arc<Mutex<String>>,
+        work: impl Future<Output = Result<(), Death>> + 'static,
+    ) {
+        let work = spawn_local(work);
+        self.workers.spawn_local(async move {
+            Some(match work.await.unwrap_or(Err(Death::Panicked)).err()? {
+                Death::Panicked => Error::Runtime(format!("bus `{}` has died", lock(&name))),
+                Death::NoThread(error) => error.into(),
+            })
+        });
     }
 
-    /// Completes with its name when a bus dies. Cancel safe.
-    pub async fn death(&mut self) -> String {
-        while let Some(ended) = self.threads.join_next().await {
-            if let Ok(Some(name)) = ended {
-                return name;
+    /// Completes when a bus dies. Cancel safe.
+    pub async fn death(&mut self) -> Error {
+        while let Some(ended) = self.workers.join_next().await {
+            if let Ok(Some(error)) = ended {
+                return error;
             }
         }
         std::future::pending().await
     }
 
-    /// Whether every thread has gone round its loop since the last call.
+    /// Whether every bus has gone round its loop since the last call.
     pub fn all_turn(&self) -> bool {
-        self.current.iter().filter(|thread| !thread.handle.has_turned()).count() == 0
+        self.current.iter().filter(|running| !running.handle.has_turned()).count() == 0
     }
 
     /// Completes when each has finished its transaction and closed its port.
     pub async fn stop(&mut self) {
-        self.current.iter().for_each(|thread| thread.handle.stop());
-        while self.threads.join_next().await.is_some() {}
+        self.current.iter().for_each(|running| running.handle.stop());
+        while self.workers.join_next().await.is_some() {}
     }
 }
 
@@ -157,16 +158,14 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_thread_that_panics_is_a_death_and_one_that_ends_is_not() {
-        let mut buses = Buses::default();
-        let [retired, broken] =
-            ["retired", "broken"].map(|name| buses.watch(Arc::new(Mutex::new(name.to_owned()))));
-        std::thread::spawn(move || drop(retired)).join().unwrap();
-        let panics = move || {
-            let _running = broken;
-            panic!("on purpose");
+    async fn a_worker_that_panics_is_a_death_and_one_that_ends_is_not() {
+        let watching = async {
+            let (mut buses, named) =
+                (Buses::default(), |name: &str| Arc::new(Mutex::new(name.into())));
+            buses.watch(named("retired"), async { Ok(()) });
+            buses.watch(named("broken"), async { panic!("on purpose") });
+            buses.death().await.to_string()
         };
-        assert!(std::thread::spawn(panics).join().is_err());
-        assert_eq!(buses.death().await, "broken");
+        assert_eq!(tokio::task::LocalSet::new().run_until(watching).await, "bus `broken` has died");
     }
 }

@@ -50,14 +50,17 @@ pub struct Bound {
 /// Runs the gateway until SIGTERM or SIGINT. `reload` is asked at each SIGHUP.
 pub fn run(
     config: Config,
-    reload: impl Fn() -> Result<Config, config::Error>,
-    ready: impl FnOnce(Bound),
+    reload: impl Fn() -> Result<Config, config::Error> + 'static,
+    ready: impl FnOnce(Bound) + 'static,
 ) -> Result<(), Error> {
     log::start(config.log)?;
     let runtime = Builder::new_current_thread().enable_all().build()?;
-    let result = LocalSet::new().block_on(&runtime, serve(config, reload, ready));
+    let tasks = LocalSet::new();
+    // As a task of its own, it is not polled each time that a client is.
+    let result = tasks.block_on(&runtime, tasks.spawn_local(serve(config, reload, ready)));
+    drop(tasks);
     log::flush();
-    result
+    result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }
 
 /// Loads each listener's certificates, which the configuration only names.
@@ -95,7 +98,7 @@ async fn serve(
                 systemd::ready();
                 report_at = report_at.min(soon());
             }
-            name = gateway.buses.death() => break Some(Error::Runtime(format!("bus `{name}` has died"))),
+            error = gateway.buses.death() => break Some(error),
             error = gateway.servers.death() => break Some(error),
             () = sleep_until(report_at), if interval.is_some() => {
                 systemd::report(&gateway.status(), gateway.buses.all_turn());

@@ -5,7 +5,7 @@
 
 use std::time::Instant;
 
-use super::{Engine, Link};
+use super::{Engine, LinkState};
 use crate::bus::health::{AT_ONCE, Admission};
 use crate::bus::queues::Entry;
 use crate::bus::scheduler::{Bid, Class};
@@ -47,7 +47,7 @@ impl<T> Engine<T> {
                 entry.failure.clone().unwrap_or_else(|| failure(outcome, &job.request)),
             ))
         };
-        if self.link == Link::Down {
+        if self.link == LinkState::Down {
             return fail(Outcome::Down);
         }
         if self.is_stopping() || entry.deadline <= now || Some(job.received) < self.link_changed {

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Action, Engine, Link, Phase};
+use super::{Action, Engine, LinkState, Phase};
 use crate::bus::line::Ending;
 use crate::config::{self, Profile};
 use crate::exchange::BusEvent;
@@ -51,7 +51,8 @@ impl<T> Engine<T> {
 
     pub fn link_opened(&mut self, now: Instant) {
         self.line.opened(now);
-        if let Link::Opening(Some((client, since))) = std::mem::replace(&mut self.link, Link::Open)
+        if let LinkState::Opening(Some((client, since))) =
+            std::mem::replace(&mut self.link, LinkState::Open)
         {
             // Some requests make a device hang up, and must not get turn after turn for nothing.
             self.scheduler.fine(client, now.saturating_duration_since(since));
@@ -61,16 +62,16 @@ impl<T> Engine<T> {
 
     /// A connection is being made, perhaps since the last one has just ended.
     pub fn link_opening(&mut self, now: Instant) {
-        if !matches!(self.link, Link::Opening(_)) {
+        if !matches!(self.link, LinkState::Opening(_)) {
             let turn = self.flight.as_ref().and_then(|flight| flight.turn);
-            self.link = Link::Opening(turn.map(|turn| (turn.client, now)));
+            self.link = LinkState::Opening(turn.map(|turn| (turn.client, now)));
         }
         self.abandon(Ending::Disconnected, now);
     }
 
     /// The link has failed, or could not be opened.
     pub fn link_lost(&mut self, now: Instant) {
-        self.link = Link::Down;
+        self.link = LinkState::Down;
         self.line.unplugged();
         self.empty_memory(None, now);
         self.abandon(Ending::Down, now);

@@ -35,7 +35,7 @@ pub enum Action {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Link {
+enum LinkState {
     /// Requests wait for it. If a connection ended under a client's request: whose, and when.
     Opening(Option<(ClientId, Instant)>),
     Open,
@@ -84,7 +84,7 @@ pub struct Engine<T> {
     cache: Cache,
     ahead: Ahead,
     flight: Option<Flight<T>>,
-    link: Link,
+    link: LinkState,
     /// Requests from before then were meant for a link with other settings.
     link_changed: Option<Instant>,
     phase: Phase,
@@ -107,7 +107,7 @@ impl<T> Engine<T> {
             cache: Cache::default(),
             ahead: Ahead::default(),
             flight: None,
-            link: Link::Opening(None),
+            link: LinkState::Opening(None),
             link_changed: None,
             phase: Phase::Running,
             waiting: Waiting::No,
@@ -204,7 +204,7 @@ impl<T> Engine<T> {
         if let Some(action) = self.change_phase(now) {
             return action;
         }
-        if self.link != Link::Open {
+        if self.link != LinkState::Open {
             return self.wait(None);
         }
         let reopen_at = self.line.reopen_at(now);

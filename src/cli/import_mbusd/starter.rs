@@ -16,8 +16,13 @@ pub fn command_line(text: &str) -> Option<Result<String, &'static str>> {
     }
 }
 
+/// Joins each line that ends in a backslash to the next.
+fn unfolded(lines: &[&str]) -> String {
+    lines.join("\n").replace("\\\n", " ")
+}
+
 fn of_script(lines: &[&str]) -> Option<Result<String, &'static str>> {
-    let joined = lines.join("\n").replace("\\\n", " ");
+    let joined = unfolded(lines);
     match joined.lines().filter(|line| pasted::starts_mbusd(line)).collect::<Vec<_>>()[..] {
         [] => None,
         [line] => Some(Ok(line.to_owned())),
@@ -31,7 +36,7 @@ fn exec_start(line: &str) -> Option<&str> {
 }
 
 fn of_unit(lines: &[&str]) -> Result<String, &'static str> {
-    let joined = lines.join("\n").replace("\\\n", " ");
+    let joined = unfolded(lines);
     let commands: Vec<&str> = joined.lines().filter_map(exec_start).collect();
     // An empty one cancels those before it, as in an override.
     match commands.rsplit(|command| command.is_empty()).next().unwrap_or_default() {

@@ -8,7 +8,6 @@ mod link;
 mod realtime;
 mod settings;
 mod switched;
-mod sys;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +19,7 @@ use rustix::fs::{OFlags, fcntl_setfl};
 use rustix::io::Errno;
 use rustix::termios::{QueueSelector, ioctl_tiocnxcl, tcflush};
 
+use super::sys;
 use crate::config::{self, Direction};
 use crate::protocol::timing::Speed;
 use direction::{Switch, Switched};

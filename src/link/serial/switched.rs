@@ -4,7 +4,7 @@
 //! thread has real-time priority and only sleeps and looks at the transmitter. It takes no lock and
 //! reads no byte, so nothing on the line or the network can make it work at that priority.
 //!
-//! `benches/release.rs` includes this file, `realtime.rs` and `sys.rs` by their paths.
+//! `benches/release.rs` includes this file, `realtime.rs` and `../sys.rs` by their paths.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};

@@ -10,9 +10,9 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::config::Ranges;
-use crate::protocol::rtu::{self, MAX_FRAME, OVERHEAD};
+use crate::protocol::rtu::{self, MAX_FRAME, reply_size, request_size};
 use crate::protocol::timing::Speed;
-use crate::protocol::{Length, reply, request};
+use crate::protocol::{Length, request};
 
 /// The deepest FIFO that hands over only when it is full, which is a CH340's.
 const DEEPEST_FIFO: usize = 32;
@@ -170,21 +170,6 @@ fn last_frame(bytes: &[u8], start: usize) -> Option<&[u8]> {
     let after_noise = || start <= 2 && before.iter().all(|byte| matches!(byte, 0 | 0xF8..));
     let after_frame = || (0..start).any(|from| rtu::decode(&before[from..]).is_some());
     (rtu::decode(rest).is_some() && (after_noise() || after_frame())).then_some(rest)
-}
-
-fn request_size(bytes: &[u8]) -> Length {
-    framed(request::length(bytes.get(1..).unwrap_or_default()))
-}
-
-fn reply_size(bytes: &[u8]) -> Length {
-    framed(reply::length(bytes.get(1..).unwrap_or_default(), None))
-}
-
-fn framed(pdu: Length) -> Length {
-    match pdu {
-        Length::Known(length) => Length::Known(length + OVERHEAD),
-        other => other,
-    }
 }
 
 fn is_short(bytes: &[u8], size: Length) -> bool {

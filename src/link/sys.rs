@@ -6,12 +6,20 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use std::path::Path;
 
 use rustix::io::{Errno, Result};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 
 /// Opens and locks a port.
 pub fn open(device: &Path, baud: u32) -> tokio_serial::Result<OwnedFd> {
     let port = tokio_serial::new(device.to_string_lossy(), baud).open_native()?;
     // SAFETY: `into_raw_fd` gives up the only owner of an open descriptor.
     Ok(unsafe { OwnedFd::from_raw_fd(port.into_raw_fd()) })
+}
+
+/// Has tokio watch `fd`, unless the kernel has no room for that.
+pub fn register(fd: BorrowedFd<'_>, interest: Interest) -> Option<AsyncFd<BorrowedFd<'_>>> {
+    // SAFETY: the result holds the borrow, so the descriptor stays open and the same while it lives.
+    unsafe { AsyncFd::register_with_interest(fd, interest) }.ok()
 }
 
 /// Runs `request` on `data`, and returns what the kernel left there.
