@@ -95,7 +95,7 @@ impl Status {
         *lock(&self.reload_error) = None;
         lock(&self.clients).configure(&config.listeners);
         let mut buses = lock(&self.buses);
-        // The figures follow a device to its new name, as the bus's thread does.
+        // The figures follow a device to its new name, as the bus's engine does.
         let before = pair_up(
             &mut std::mem::take(&mut *buses),
             &config.buses,
