@@ -70,11 +70,11 @@ pub async fn run(
             let (sender, result) = oneshot::channel();
             std::thread::Builder::new()
                 .name(format!("bus {}", worker.name))
-                .spawn(move || drop(sender.send(worker.as_thread(engine))))
+                .spawn(move || drop(sender.send(worker.run_on_thread(engine))))
                 .map_err(Death::NoThread)?;
             result.await.map_err(|_| Death::Panicked)?
         } else {
-            worker.as_task(engine).await
+            worker.run_as_task(engine).await
         };
     }
     handle.announce_closed();
@@ -82,7 +82,7 @@ pub async fn run(
 }
 
 impl Worker {
-    fn as_thread(mut self, engine: Engine<Ticket>) -> Option<Moving> {
+    fn run_on_thread(mut self, engine: Engine<Ticket>) -> Option<Moving> {
         let (mut driver, mut timer) = (Driver::new(engine), Timer::for_this_thread());
         self.handle.set_has_thread(true);
         loop {
@@ -94,7 +94,7 @@ impl Worker {
         }
     }
 
-    async fn as_task(mut self, engine: Engine<Ticket>) -> Option<Moving> {
+    async fn run_as_task(mut self, engine: Engine<Ticket>) -> Option<Moving> {
         let (mut driver, mut timer) = (Driver::new(engine), TaskTimer::new());
         self.handle.set_has_thread(false);
         loop {

@@ -86,14 +86,11 @@ impl Buses {
         gone: &[Running],
     ) -> io::Result<Handle> {
         let name = Arc::new(Mutex::new(bus.name.clone()));
-
         let in_the_way = gone.iter().filter(|old| may_share(&old.link, &bus.link));
         let in_the_way = in_the_way.map(|old| old.handle.clone()).collect();
         let handle = Handle::new()?;
-        self.watch(
-            name.clone(),
-            bus::run(handle.clone(), bus.clone(), telemetry.clone(), in_the_way),
-        );
+        let work = bus::run(handle.clone(), bus.clone(), telemetry.clone(), in_the_way);
+        self.watch(name.clone(), work);
         self.current.push(Running { handle: handle.clone(), name, link: bus.link.clone() });
         Ok(handle)
     }
