@@ -56,8 +56,11 @@ fn the_connect_delay_that_a_hint_suggests_cures_a_device_that_ignores_early_requ
     let remote = Remote::tcp(|asked| if asked.age < ms(1500) { Vec::new() } else { prompt(asked) });
     let (site, gateway) = remote.gateway("timeout = \"200ms\"");
     let mut client = gateway.client();
-    // However long the start took, the request meets a young connection.
+    // However long the start took, the request meets a young connection. The first one must last a
+    // while, or its end would look like a device that is busy.
     eventually("it is connected", || remote.connections() == 1);
+    gateway.await_metric("rtugate_bus_up", &[], 1.0);
+    std::thread::sleep(ms(500));
     remote.hang_up();
     assert_eq!(client.ask(1, &read(0, 1)), [0x83, 0x0B]);
     let setting = "connect_delay = \"2s\"";
