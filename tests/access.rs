@@ -162,8 +162,7 @@ fn exactly_what_the_rules_grant_reaches_the_line() {
         let grants: Vec<Grant> = (0..4).map(|_| Grant::random(&mut rng)).collect();
         let tables: String =
             grants.iter().enumerate().map(|(index, grant)| grant.toml(index)).collect();
-        site.configure(&format!("{SITE}\n{tables}"));
-        gateway.reload();
+        site.reload(&gateway, &format!("{SITE}\n{tables}"));
         for _ in 0..100 {
             let (host, pdu) = (rng.u8(1..=2), random_request(&mut rng));
             let (unit, address) = rng.choice([(0, 0), (1, 1), (2, 2), (11, 1), (99, 0)]).unwrap();

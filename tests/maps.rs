@@ -68,8 +68,7 @@ fn a_read_runs_side_by_side_on_two_buses_and_is_counted_whole_and_by_part() {
     let whole = ["bus=\"\"", "unit=\"255\"", "outcome=\"ok\""];
     assert_eq!(gateway.metric("rtugate_requests_total", &whole), 2.0);
     assert_eq!(gateway.metric("rtugate_shared_replies_total", &[]), 0.0);
-    let status: serde_json::Value =
-        serde_json::from_str(&http_get(gateway.http, "/api/status").1).unwrap();
+    let status = gateway.status();
     assert_eq!(status["clients"][0]["requests"], 2);
 }
 

@@ -122,8 +122,7 @@ fn a_reload_adds_changes_and_removes_the_listener_and_loses_no_reply() {
     let (line, mut master) = (site.plug(slow), Master::plug(&site));
     let gateway = site.start("");
     let reload = |listener: &str| {
-        site.configure(&keys("", listener));
-        gateway.reload();
+        site.reload(&gateway, &keys("", listener));
     };
     let await_opens = |count| {
         let opens = || gateway.log().matches("the port is open listener=\"plc\"").count();
@@ -145,8 +144,7 @@ fn a_reload_adds_changes_and_removes_the_listener_and_loses_no_reply() {
     master.expect(2, &read(0, 1));
     assert!(!gateway.log().contains("in use"), "{}", gateway.log());
 
-    site.configure("");
-    gateway.reload();
+    site.reload(&gateway, "");
     assert!(!http_get(gateway.http, "/metrics").1.contains("plc"));
     gateway.client().expect(1, &read(0, 1));
     assert_eq!(http_get(gateway.http, "/healthz").0, 200);

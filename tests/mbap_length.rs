@@ -63,8 +63,7 @@ fn a_32_bit_write_is_met_with_strict_and_that_cures_it() {
         let gateway = site.start("");
         assert_eq!(gateway.client().ask(1, &request), exception(&request, 3));
         gateway.await_log("`strict = false`");
-        site.configure("strict = false");
-        gateway.reload();
+        site.reload(&gateway, "strict = false");
         assert_eq!(gateway.client().ask(1, &request), request[..size]);
         assert!(!gateway.log().contains("MBAP"));
     }

@@ -36,8 +36,7 @@ fn a_listener_comes_and_goes_and_other_clients_notice_nothing() {
     let mut other = gateway.client();
     other.expect(1, &read(0, 1));
 
-    site.configure(&extra(&at("127.0.0.1:0")));
-    gateway.reload();
+    site.reload(&gateway, &extra(&at("127.0.0.1:0")));
     let address = address_of(&gateway, "extra");
     let (mut idle, mut busy) = (Client::connect(address), Client::connect(address));
     idle.expect(1, &read(0, 1));
@@ -45,8 +44,7 @@ fn a_listener_comes_and_goes_and_other_clients_notice_nothing() {
     busy.send(1, &write(0, 1));
     eventually("the write is on the line", || line.heard().len() == 3);
 
-    site.configure("");
-    gateway.reload();
+    site.reload(&gateway, "");
     assert!(idle.is_closed());
     assert_eq!(busy.receive(), write(0, 1));
     assert!(busy.is_closed());
@@ -66,8 +64,7 @@ fn a_client_cannot_keep_a_removed_listener_by_always_having_a_request_outstandin
         client.send(1, &write(0, 1));
     }
     client.receive();
-    site.configure("");
-    gateway.reload();
+    site.reload(&gateway, "");
     let mut is_served = || {
         client.stream.write_all(&mbap(0, 1, &write(0, 1))).is_ok()
             && client.try_receive().is_ok_and(|(_, _, reply)| reply == write(0, 1))
@@ -85,8 +82,7 @@ fn a_listener_moves_to_an_address_that_overlaps_its_old_one() {
     let mut before = Client::connect(address);
     before.expect(1, &write(0, 1));
     // The same address spelt out conflicts with the old socket, as a wildcard would.
-    site.configure(&extra(&format!("{}\nread_only = true", at(address))));
-    gateway.reload();
+    site.reload(&gateway, &extra(&format!("{}\nread_only = true", at(address))));
     assert_eq!(gateway.metric("rtugate_config_last_reload_successful", &[]), 1.0);
     assert!(before.is_closed());
     assert_eq!(Client::connect(address).ask(1, &write(0, 1)), [0x86, 1]);
@@ -102,8 +98,7 @@ fn a_socket_is_handed_on_to_another_name_or_protocol() {
     let gateway = site.start(&extra(&format!("{}\n{udp}", at("127.0.0.1:0"))));
     let [stream, datagrams] = ["extra", "dgram"].map(|name| address_of(&gateway, name));
     let keys = format!("{}\nprotocol = \"rtu-over-tcp\"\n{udp}", at("127.0.0.1:0"));
-    site.configure(&extra(&keys.replace("dgram", "renamed")));
-    gateway.reload();
+    site.reload(&gateway, &extra(&keys.replace("dgram", "renamed")));
     assert_eq!(["extra", "renamed"].map(|name| address_of(&gateway, name)), [stream, datagrams]);
 
     let (request, reply) = (read(0, 1), answer(1, &read(0, 1)));
@@ -138,8 +133,7 @@ fn a_reload_that_cannot_bind_changes_nothing_and_a_later_one_works() {
     };
     // 192.0.2.0/24 is reserved for documentation, so no machine has it.
     for (third, cause) in [(at(blocked), "in use"), (at("192.0.2.1:5020"), "has no address")] {
-        site.configure(&wanted(&third));
-        gateway.reload();
+        site.reload(&gateway, &wanted(&third));
         gateway.await_log(cause);
         assert_eq!(gateway.metric("rtugate_config_last_reload_successful", &[]), 0.0);
         client.expect(1, &write(0, 1));
@@ -148,8 +142,7 @@ fn a_reload_that_cannot_bind_changes_nothing_and_a_later_one_works() {
         }
     }
     drop(taken);
-    site.configure(&wanted(&at(blocked)));
-    gateway.reload();
+    site.reload(&gateway, &wanted(&at(blocked)));
     assert_eq!(address_of(&gateway, "third"), blocked);
     Client::connect(blocked).expect(1, &write(0, 1));
 }

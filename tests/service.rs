@@ -76,8 +76,10 @@ fn a_reload_applies_slaves_buses_and_access_and_keeps_permitted_clients() {
     gateway.await_log("the port is open bus=\"annex\"");
     assert_eq!(gateway.log().matches("the port is open bus=\"main\"").count(), 1);
 
-    site.configure(&format!("baud = 19200\n{listener}\n[listener.new]\naddress = \"127.0.0.1:0\""));
-    gateway.reload();
+    site.reload(
+        &gateway,
+        &format!("baud = 19200\n{listener}\n[listener.new]\naddress = \"127.0.0.1:0\""),
+    );
     eventually("the port has reopened", || {
         gateway.log().matches("the port is open bus=\"main\"").count() == 2
     });
@@ -93,8 +95,7 @@ fn a_bad_file_is_reported_and_the_old_one_stays() {
     let gateway = site.start("[slave.a]\nunit = 9\naddress = 2");
     let mut client = gateway.client();
     for (text, worked) in [("baud = \"x\"", 0.0), ("[slave.a]\nunit = 9\naddress = 2", 1.0)] {
-        site.configure(text);
-        gateway.reload();
+        site.reload(&gateway, text);
         assert_eq!(gateway.metric("rtugate_config_last_reload_successful", &[]), worked);
         assert_eq!(client.ask(9, &read(0, 1)), answer(2, &read(0, 1)));
     }
@@ -226,8 +227,7 @@ fn frames_are_logged_only_at_trace_level_and_a_reload_changes_that() {
     let gateway = site.start("");
     let mut client = gateway.client();
     client.expect(1, &read(0, 1));
-    site.configure("[log]\nlevel = \"trace\"");
-    gateway.reload();
+    site.reload(&gateway, "[log]\nlevel = \"trace\"");
     assert_eq!(gateway.log().lines().count(), 3, "the start, the port, and the reload");
     client.expect(1, &read(1, 1));
     gateway.await_log("sent 01 03 00 01 00 01 D5 CA");
@@ -250,8 +250,7 @@ fn the_state_of_ports_and_slaves_follows_the_devices_that_buses_swap() {
         assert_eq!(gateway.metric(name, &["main"]), 0.0, "{name}");
     }
     assert_eq!(http_get(gateway.http, "/healthz"), (503, "port not open: main\n".to_owned()));
-    let status: serde_json::Value =
-        serde_json::from_str(&http_get(gateway.http, "/api/status").1).unwrap();
+    let status = gateway.status();
     for bus in status["buses"].as_array().unwrap() {
         let is_plugged = bus["name"] == "annex";
         assert_eq!(bus["up"], is_plugged);
