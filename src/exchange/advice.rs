@@ -133,6 +133,9 @@ pub fn rejection_advice(rejection: Rejection) -> &'static str {
         Rejection::Echo => {
             "took a repeated write for the echo of its own reply: set `echo = true` if the adapter hears itself, or else `echo = false`"
         }
+        Rejection::DeniedEcho => {
+            "hears its own replies in spite of `echo = false`, so a write that comes before any read can repeat without end: set `echo = true`"
+        }
         Rejection::Descriptors => "cannot accept clients: raise the limit on open files",
     }
 }

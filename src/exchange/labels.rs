@@ -136,5 +136,7 @@ labelled! {
         Damaged = "damaged_frame",
         /// A serial master's write was taken for the echo of the reply to the same write.
         Echo = "like_echo",
+        /// A serial listener heard its own reply, although its `echo` is false.
+        DeniedEcho = "like_echo",
     }
 }

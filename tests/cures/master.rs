@@ -129,3 +129,26 @@ fn a_repeated_write_is_cured_by_saying_whether_the_adapter_echoes() {
         assert_eq!((doubts(), line.heard().len()), (doubted, written + 6));
     }
 }
+
+#[test]
+fn an_echo_that_the_key_denies_repeats_no_write_and_is_cured_by_the_key() {
+    let site = Site::new();
+    let (line, mut master) = (site.plug(healthy), Master::plug(&site));
+    let gateway = start(&site, &format!("{PATIENT}\necho = false"));
+    let mut read_and_write = || {
+        for request in [read(0, 4), write(3, 4)] {
+            master.expect(1, &request);
+            std::thread::sleep(ms(100));
+            master.say(1, &answer(1, &request));
+            assert!(!master.hears_within(ms(300)), "it answered its own echo");
+        }
+    };
+    read_and_write();
+    gateway.await_advice("serial_master", "set `echo = true`");
+    gateway.await_log("set `echo = true`");
+    gateway.await_metric(REJECTIONS, &["like_echo"], 2.0);
+    site.reload(&gateway, &keys("", &format!("{PATIENT}\necho = true")));
+    await_opens(&gateway, 2);
+    read_and_write();
+    assert_eq!((line.heard().len(), gateway.metric(REJECTIONS, &[])), (4, 2.0));
+}

@@ -95,9 +95,8 @@ impl Responder {
 
     fn hear(&mut self, frame: Frame, is_in_step: bool) {
         self.lose_turn(Rejection::Superseded);
-        if self.echo.heard(&frame, is_in_step, self.heard_at) {
-            self.notices.push(Notice::Dropped(Rejection::Echo));
-        }
+        let trouble = self.echo.heard(&frame, is_in_step, self.heard_at);
+        self.notices.extend(trouble.map(Notice::Dropped));
         match frame {
             Frame::Request { .. } if self.stopping => {}
             Frame::Request { address: BROADCAST, pdu } => {
@@ -173,7 +172,7 @@ impl Responder {
         self.sending_until = until;
         if let Some(Turn { address, request, stage: Stage::Answered(reply), .. }) = self.turn.take()
         {
-            self.echo.sent(rtu::encode(address, &reply), reply == request, until);
+            self.echo.sent(address, &request, &reply, until);
         }
     }
 

@@ -23,7 +23,7 @@ fn an_echo_never_repeats_a_write() {
 #[test]
 fn a_master_may_repeat_a_write_at_once_when_the_port_is_known_to_have_no_echo() {
     for (keys, first, pause, count) in
-        [("echo = false", WRITE, 0, 600), ("", READ, 0, 256), ("", WRITE, 120, 31)]
+        [("echo = false", WRITE, 0, 600), ("", READ, 0, 256), ("", WRITE, 120, 255)]
     {
         on_every_receiver(keys, |mut line| {
             line.expect(1, &hex(first));
@@ -49,40 +49,111 @@ fn writes(line: &mut Line, lateness: &[Duration]) -> usize {
     let before = line.asked.len();
     (line.echoes, line.lateness) = (true, lateness.iter().copied().collect());
     line.say(&frame(1, WRITE));
-    line.pass(ms(60_000));
+    line.pass(ms(600_000));
     line.asked.len() - before
 }
 
 #[test]
-fn one_late_echo_starts_no_endless_loop_and_the_next_write_is_carried_out_once() {
-    for (baud, most) in [(1200, 4), (9600, 32), (115_200, 32)] {
-        on_every_receiver(&format!("baud = {baud}"), |mut line| {
-            assert!((2..=most).contains(&writes(&mut line, &[ms(300)])));
-            assert_eq!(line.dropped, [Rejection::Echo]);
-            (0..200).for_each(|_| assert_eq!(writes(&mut line, &[]), 1));
-            assert!(writes(&mut line, &[ms(300)]) <= most);
-        });
+fn once_a_read_has_shown_an_echo_none_is_carried_out_whatever_the_key_says() {
+    for (keys, reports) in [("", 0), ("echo = true", 0), ("echo = false", 4)] {
+        for late in [0, 100, 500].map(ms) {
+            on_every_receiver(keys, |mut line| {
+                (line.echoes, line.lateness) = (true, [late].into());
+                line.expect(1, &hex(READ));
+                line.pass(ms(1000));
+                (0..3).for_each(|_| assert_eq!(writes(&mut line, &[late]), 1));
+                let labels: Vec<_> = line.dropped.iter().map(|why| why.label()).collect();
+                assert_eq!(labels, ["like_echo"].repeat(reports));
+            });
+        }
     }
-    assert_eq!(writes(&mut Line::new("", Receiver::PL011), &[ms(200)]), 4);
 }
 
 #[test]
-fn a_loop_ends_even_if_every_echo_is_late_or_one_was_lost() {
-    on_every_receiver("", |mut line| assert_eq!(writes(&mut line, &[ms(500); 200]), 32));
+fn neither_lost_echoes_nor_noise_undo_what_a_read_has_shown() {
     on_every_receiver("", |mut line| {
+        line.echoes = true;
         line.expect(1, &hex(READ));
-        assert_eq!(writes(&mut line, &[]), 256);
+        line.echoes = false;
+        (0..3).for_each(|_| line.expect(1, &hex(READ)));
+        assert_eq!(writes(&mut line, &[]), 1);
+
+        line.echoes = false;
+        line.expect(1, &hex(WRITE));
+        let asked = line.asked.len();
+        line.say(&[0xFF, 0xFF]);
+        line.pass(ms(60));
+        line.say(&frame(1, WRITE));
+        line.pass(ms(500));
+        assert_eq!(line.asked.len(), asked);
+    });
+}
+
+#[test]
+fn a_master_that_writes_the_value_that_its_slave_confirmed_shows_no_echo() {
+    let mut line = Line::new("echo = false", Receiver::IDEAL);
+    line.delay = ms(10);
+    line.say(&frame(1, "06 0001 0063"));
+    line.responder.answer(line.responder.number, Some(hex(WRITE).into()));
+    line.pass(ms(500));
+    (0..3).for_each(|_| line.expect(1, &hex(WRITE)));
+    assert_eq!(line.dropped, []);
+}
+
+#[test]
+fn a_master_that_only_ever_repeats_one_write_is_served_behind_an_echo() {
+    on_every_receiver("", |mut line| {
+        (0..600).for_each(|_| assert_eq!(writes(&mut line, &[ms(80)]), 1));
     });
 }
 
 #[test]
 fn a_master_that_only_ever_repeats_one_write_is_doubted_ever_more_rarely() {
-    let mut line = Line::new("", Receiver::PL011);
-    for _ in 0..1000 {
+    let (mut line, mut unanswered) = (Line::new("", Receiver::PL011), Vec::new());
+    for count in 0..2000 {
+        let before = line.sent.len();
         line.say(&frame(1, WRITE));
         line.pass(ms(500));
+        unanswered.extend((line.sent.len() == before).then_some(count));
     }
-    assert_eq!((line.asked.len(), line.dropped), (995, vec![Rejection::Echo; 5]));
+    // The try after an unanswered one follows no reply, so it is not counted.
+    assert_eq!((unanswered, line.dropped), (vec![256, 513, 1026], vec![Rejection::Echo; 3]));
+}
+
+#[test]
+fn a_master_that_reads_once_and_then_repeats_a_write_quickly_is_doubted_as_rarely() {
+    let mut line = Line::new("", Receiver::PL011);
+    line.expect(1, &hex(READ));
+    for _ in 0..2000 {
+        line.say(&frame(1, WRITE));
+        line.pass(ms(50));
+    }
+    assert_eq!((line.sent.len(), line.dropped), (1998, vec![Rejection::Echo; 3]));
+}
+
+#[test]
+fn one_late_echo_starts_no_endless_loop_and_the_next_write_is_carried_out_once() {
+    for baud in [1200, 9600, 115_200] {
+        on_every_receiver(&format!("baud = {baud}"), |mut line| {
+            assert_eq!(writes(&mut line, &[ms(300)]), 256);
+            assert_eq!(line.dropped, [Rejection::Echo]);
+            (0..200).for_each(|_| assert_eq!(writes(&mut line, &[]), 1));
+            assert_eq!(writes(&mut line, &[ms(300)]), 256);
+        });
+    }
+}
+
+#[test]
+fn a_loop_ends_even_if_every_echo_is_late_or_one_was_lost() {
+    on_every_receiver("", |mut line| {
+        assert_eq!([(); 3].map(|()| writes(&mut line, &[ms(500); 600])), [256, 256, 512]);
+    });
+    on_every_receiver("", |mut line| {
+        line.expect(1, &hex(READ));
+        assert_eq!(writes(&mut line, &[]), 256);
+        line.expect(1, &hex(READ));
+        assert_eq!(writes(&mut line, &[]), 1);
+    });
 }
 
 #[test]
@@ -136,20 +207,6 @@ fn a_request_that_begins_with_our_last_reply_is_no_echo() {
             (0..3).for_each(|_| line.expect(1, &hex(WRITE)));
             line.pass(ms(1000));
             assert_eq!((line.asked.len(), line.dropped), (11, vec![]));
-        });
-    }
-}
-
-#[test]
-fn one_copy_of_a_reply_neither_overrides_the_key_nor_is_believed_for_ever() {
-    for (keys, reads) in [("echo = false", 0), ("", 2)] {
-        on_every_receiver(keys, |mut line| {
-            line.echoes = true;
-            line.expect(1, &hex(READ));
-            line.pass(ms(300));
-            line.echoes = false;
-            (0..reads).for_each(|_| line.expect(1, &hex(READ)));
-            (0..3).for_each(|_| line.expect(1, &hex(WRITE)));
         });
     }
 }
