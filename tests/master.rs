@@ -1,9 +1,11 @@
 //! A master on a serial port, as a client.
 
+mod remote;
 mod support;
 
 use std::time::Instant;
 
+use remote::Remote;
 use support::*;
 
 const PLC: &str = "[listener.scada]\n[listener.plc]\nprotocol = \"rtu\"\ndevice = \"{site}/plc\"";
@@ -92,6 +94,60 @@ fn a_broadcast_is_passed_on_in_order_and_outlives_a_withdrawn_request() {
     }
     master.expect(1, &read(0, 1));
     assert_eq!(pdus(&line), [read(99, 1), write(0, 1), write(0, 3), read(0, 1)]);
+}
+
+#[test]
+fn broadcasts_hold_up_no_request_to_another_bus_however_many_wait() {
+    let site = Site::new();
+    let (_line, mut master) = (site.plug(healthy), Master::plug(&site));
+    let mute = Remote::tcp(|_| Vec::new());
+    let tables = format!(
+        "[bus.roof]\ndevice = {:?}\ntimeout = \"5m\"\nqueue_timeout = \"5m\"\n\
+         [slave.meter]\nunit = 1\nbus = \"main\"\n\
+         [map.all]\nunit = 3\ntable = \"holding\"\noffsets = \"0-9\"\nslave = \"meter\"",
+        mute.url()
+    );
+    let gateway = start(&site, &tables, "units = \"0-3\"\nbus = \"roof\"");
+    for value in 0..20 {
+        master.say(0, &write(0, value));
+        master.expect(1, &read(value, 1));
+    }
+    // This one waits behind them, until the master gives up on it.
+    master.say(2, &write(0, 1));
+    assert!(!master.hears_within(ms(100)));
+    master.say(3, &read(0, 1));
+    master.hear(3, &answer(1, &read(0, 1)));
+    gateway.await_metric("rtugate_queue_length", &["roof"], 15.0);
+    assert_eq!(gateway.metric("rtugate_rejections_total", &["flood"]), 4.0);
+    assert_eq!(gateway.metric("rtugate_clients", &["plc"]), 1.0);
+}
+
+#[test]
+fn check_says_where_broadcasts_go() {
+    let two = "[bus.roof]\ndevice = \"tcp://127.0.0.1:1\"\n[slave.meter]\nunit = 1\nbus = \"main\"";
+    let map = "[slave.meter]\nunit = 1\n\
+               [map.m]\nunit = 0\ntable = \"coil\"\noffsets = [0]\nslave = \"meter\"";
+    let rule = "[rule.r]\nfunctions = [\"read\"]";
+    for (tables, listener, wanted) in [
+        ("", "units = [1]", "ignores broadcasts, since its `units` lack 0."),
+        ("", "units = [0]", "passes broadcasts to bus main only."),
+        ("", "units = [0]\nread_only = true", "drops broadcasts, since it is `read_only`."),
+        (rule, "units = [0]\nrules = [\"r\"]", "to bus main only, if its `rules` grant them."),
+        ("broadcast = \"refuse\"", "units = [0]", "since bus main has broadcast = \"refuse\"."),
+        (two, "units = [0]", "drops broadcasts, since there are several buses: set its `bus`."),
+        (two, "units = [0]\nbus = \"main\"", "passes broadcasts to bus main only."),
+        (two, "units = [0]\nbus = \"roof\"", "bus roof only, as ordinary writes to unit 0."),
+        ("[slave.s]\nunit = 0\naddress = 7", "units = [0]", "as ordinary writes to address 7."),
+        (map, "units = [0]", "passes broadcasts to the slaves that are mapped to unit 0."),
+    ] {
+        let site = Site::new();
+        site.configure(&keys(tables, listener));
+        let output = rtugate().args(["check", "-c"]).arg(site.path("rtugate.toml")).output();
+        let output = output.unwrap();
+        let text = String::from_utf8_lossy(&output.stdout);
+        let line = text.lines().find(|line| line.starts_with("# Listener plc "));
+        assert!(line.is_some_and(|line| line.ends_with(wanted)), "{wanted}: {output:?}");
+    }
 }
 
 #[test]

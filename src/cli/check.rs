@@ -2,7 +2,9 @@
 
 use super::settings::Settings;
 use super::{Failure, print, tell};
-use crate::config::{Config, Keyword, Map, Ranges};
+use crate::config::{Broadcast, Config, Keyword, Listener, Map, Ranges};
+use crate::protocol::BROADCAST;
+use crate::route::{Route, Router};
 
 pub fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.sources().load()?;
@@ -11,7 +13,54 @@ pub fn run(settings: &Settings) -> Result<(), Failure> {
         tell(format_args!("warning: {warning}"));
     }
     config.warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
-    print(config.effective.clone() + &layouts(&config))
+    print(config.effective.clone() + &layouts(&config) + &broadcasts(&config))
+}
+
+/// Where each serial master's broadcasts go, as comments. No reply would ever tell it.
+fn broadcasts(config: &Config) -> String {
+    let (router, mut text) = (Router::new(config.clone()), String::new());
+    for listener in &config.listeners {
+        let Some(serial) = &listener.serial else { continue };
+        let fate = if serial.units.contains(BROADCAST.into()) {
+            let has_rules = listener.rules.is_some();
+            match destination(config, listener, router.route(listener, BROADCAST)) {
+                Ok(place) if has_rules => {
+                    format!("passes broadcasts to {place}, if its `rules` grant them")
+                }
+                Ok(place) => format!("passes broadcasts to {place}"),
+                Err(why) => format!("drops broadcasts, since {why}"),
+            }
+        } else {
+            "ignores broadcasts, since its `units` lack 0".to_owned()
+        };
+        text += &format!("\n# Listener {} {fate}.\n", listener.name);
+    }
+    text
+}
+
+/// Where a write to unit 0 goes, or why it goes nowhere.
+fn destination(
+    config: &Config,
+    listener: &Listener,
+    route: Option<Route>,
+) -> Result<String, String> {
+    if listener.read_only {
+        return Err("it is `read_only`".to_owned());
+    }
+    if config.maps.iter().any(|map| map.holds_for(&listener.name, BROADCAST)) {
+        return Ok("the slaves that are mapped to unit 0".to_owned());
+    }
+    let Route { bus, bus_name, address, .. } =
+        route.ok_or("there are several buses: set its `bus`")?;
+    let bus = &config.buses[bus];
+    if !bus.is_broadcast(address) {
+        let word = if address == BROADCAST { "unit" } else { "address" };
+        Ok(format!("bus {bus_name} only, as ordinary writes to {word} {address}"))
+    } else if bus.broadcast == Broadcast::Refuse {
+        Err(format!("bus {bus_name} has broadcast = \"refuse\""))
+    } else {
+        Ok(format!("bus {bus_name} only"))
+    }
 }
 
 /// What each mapped unit is made of. As comments, so that the output stays a configuration.

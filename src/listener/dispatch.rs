@@ -74,6 +74,23 @@ impl Dispatcher {
         }
     }
 
+    /// A further one for the same client. Neither cancels the other's requests, or keeps in order
+    /// with them.
+    pub fn apart(listener: Rc<Listener>, client: Arc<Client>) -> Self {
+        Self { id: new_id(), ..Self::new(listener, client) }
+    }
+
+    /// The buses that `request` would go to.
+    pub fn buses_of(&self, Message { unit, pdu, .. }: &Message) -> Vec<bus::Handle> {
+        let policy = self.listener.policy();
+        let bus = |route: &Route| policy.site.buses[route.bus].clone();
+        match policy.site.router.decide(&policy.config, &self.client, *unit, pdu) {
+            Decision::Forward(route) => vec![bus(&route)],
+            Decision::Split(parts) => parts.iter().map(|part| bus(&part.route)).collect(),
+            Decision::Refuse(..) => Vec::new(),
+        }
+    }
+
     /// The request gets exactly one [`Reply`] with this `number`. Returns its bus, if it has one.
     pub fn start(&mut self, number: u64, request: &Message, terms: Terms) -> Option<bus::Handle> {
         let (policy, Message { unit, pdu, .. }) = (self.listener.policy(), request);

@@ -85,13 +85,9 @@ impl Router {
                 split(maps, listener, &rules::Request { client, unit, is_broadcast: false, pdu });
             return parts.map_or_else(|refusal| Decision::Refuse(refusal, None), Decision::Split);
         }
-        let is_asked =
-            |slave: &&Slave| slave.unit == unit && slave.listeners.includes(&listener.name);
-        let route = match self.config.slaves.iter().find(is_asked) {
-            Some(slave) => self.to_slave(slave),
-            None => listener.bus.as_ref().and_then(|bus| self.to_address(bus, unit)),
+        let Some(route) = self.route(listener, unit) else {
+            return Decision::Refuse(Refusal::NoRoute, None);
         };
-        let Some(route) = route else { return Decision::Refuse(Refusal::NoRoute, None) };
         let is_broadcast = self.config.buses[route.bus].is_broadcast(route.address);
         let asked = rules::Request { client, unit, is_broadcast, pdu };
         // Access comes first, so that a client learns nothing about what it may not ask.
@@ -101,6 +97,16 @@ impl Router {
         match checked {
             Ok(()) => Decision::Forward(route),
             Err(refusal) => Decision::Refuse(refusal, Some(route)),
+        }
+    }
+
+    /// Where `unit` leads, unless it is mapped.
+    pub fn route(&self, listener: &Listener, unit: u8) -> Option<Route> {
+        let is_asked =
+            |slave: &&Slave| slave.unit == unit && slave.listeners.includes(&listener.name);
+        match self.config.slaves.iter().find(is_asked) {
+            Some(slave) => self.to_slave(slave),
+            None => self.to_address(listener.bus.as_ref()?, unit),
         }
     }
 

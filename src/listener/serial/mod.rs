@@ -1,11 +1,12 @@
 //! A master on a serial line, as a client.
 //!
 //! [`responder`] decides when to talk, with the help of [`frames`] and [`echo`]. All three are pure.
-//! [`port`] joins them to a real port on a thread of its own. This file passes the master's requests
-//! through a [`Session`], on the listeners' thread, like any other client's.
+//! [`port`] joins them to a real port on a thread of its own. [`master`] passes the requests on,
+//! on the listeners' thread, like any other client's.
 
 mod echo;
 mod frames;
+mod master;
 mod port;
 mod responder;
 
@@ -16,12 +17,9 @@ use std::io;
 use std::rc::Rc;
 
 use super::Listener;
-use super::dispatch::Terms;
-use super::session::{Message, Session};
-use super::tls::Identity;
 use crate::config::SerialListener;
-use crate::exchange::{Departure, Event, Peer, Rejection};
-use crate::protocol::BROADCAST;
+use crate::exchange::{Event, Peer};
+use master::Master;
 use port::{Report, Thread};
 pub use responder::Notice;
 #[cfg(any(test, fuzzing))]
@@ -40,7 +38,7 @@ pub async fn serve(
     loop {
         let answered = async {
             match &mut master {
-                Some(master) => master.session.receive().await,
+                Some(master) => master.receive().await,
                 None => std::future::pending().await,
             }
         };
@@ -70,59 +68,8 @@ pub async fn serve(
         master.iter_mut().for_each(|master| master.advance(&thread));
     }
     assert!(stopping, "the thread of listener `{}` has died", listener.name);
-    if let Some(master) = &mut master {
-        master.session.departure = Departure::Shutdown;
-        while master.broadcasts > 0 {
-            master.session.receive().await;
-            master.advance(&thread);
-        }
+    if let Some(master) = master {
+        master.finish().await;
     }
     Ok(())
-}
-
-/// The master is a client from its first request until its port closes.
-struct Master {
-    session: Session,
-    /// Broadcasts that have not gone out yet.
-    broadcasts: usize,
-    /// A request waits here for those, so that it can be withdrawn without them.
-    waiting: Option<(Message, Terms)>,
-}
-
-impl Master {
-    fn new(listener: &Rc<Listener>, peer: &Peer) -> Option<Self> {
-        let session = Session::open(listener, peer.clone(), Identity::default())?;
-        Some(Self { session, broadcasts: 0, waiting: None })
-    }
-
-    fn take(&mut self, notice: Notice) {
-        match notice {
-            Notice::Request { number, address, pdu, start_by } => {
-                let terms = Terms { deadline: Some(start_by), ..Terms::default() };
-                self.waiting = Some((Message { transaction: number, unit: address, pdu }, terms));
-            }
-            Notice::Withdrawal if self.waiting.take().is_some() => {}
-            Notice::Withdrawal => self.session.withdraw(),
-            Notice::Broadcast(pdu) if self.session.has_room() => {
-                self.broadcasts += 1;
-                let request = Message { transaction: 0, unit: BROADCAST, pdu };
-                self.session.submit(request, Terms::default());
-            }
-            Notice::Broadcast(_) => self.session.report(Rejection::Flood),
-            Notice::Dropped(why) => self.session.report(why),
-        }
-    }
-
-    fn advance(&mut self, thread: &Thread) {
-        while let Some((request, reply)) = self.session.take_answer() {
-            match request.unit {
-                BROADCAST => self.broadcasts -= 1,
-                _ => thread.answer(request.transaction, reply),
-            }
-        }
-        let may_start = self.broadcasts == 0 && self.session.has_room();
-        if let Some((request, terms)) = self.waiting.take_if(|_| may_start) {
-            self.session.submit(request, terms);
-        }
-    }
 }
