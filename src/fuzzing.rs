@@ -173,10 +173,11 @@ pub fn master_line(mut input: &[u8]) {
                     responder.sent(now);
                 }
                 serial::Action::Wait(due) if notices.is_empty() => {
-                    assert!(due.is_none_or(|due| due > now));
-                    now = due.map_or(until, |due| due.min(until));
+                    assert!(due > now);
+                    now = due.min(until);
                 }
                 serial::Action::Wait(_) => {}
+                serial::Action::Reopen => panic!("no pause here is that long"),
             }
             for notice in notices {
                 if let serial::Notice::Request { number, address, pdu, .. } = notice {

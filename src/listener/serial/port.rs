@@ -131,13 +131,23 @@ impl Driver {
             }
             match responder.poll(now) {
                 Action::Transmit(frame) => responder.sent(port.send(&frame, &|| ())?),
+                // The master stays a client, and what is known of the echo still holds.
+                Action::Reopen => {
+                    tracing::debug!(
+                        listener = self.name,
+                        "reopening the port after a long silence"
+                    );
+                    drop(port);
+                    port = Port::open(&self.config.port)?;
+                }
                 Action::Wait(until) => {
                     responder.notices.drain(..).for_each(|it| self.report(Report::Notice(it)));
                     if responder.has_stopped(now) {
                         return Ok(());
                     }
-                    let until = until.into_iter().chain(port.deadline()).min();
-                    self.timer.wait(&self.shared.waker, Some(Watch::Readable(port.as_fd())), until);
+                    let until = port.deadline().map_or(until, |due| due.min(until));
+                    let readable = Watch::Readable(port.as_fd());
+                    self.timer.wait(&self.shared.waker, Some(readable), Some(until));
                 }
             }
         }

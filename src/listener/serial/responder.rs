@@ -15,6 +15,10 @@ use crate::protocol::{BROADCAST, request, rtu};
 
 /// The most that is left of a turn when the listener stops.
 const LAST_TURN: Duration = Duration::from_secs(1);
+/// After a stall, Linux's usb-serial never receives again, with no error. That looks like a quiet
+/// master, so the port is reopened after this much silence. A request that begins just then is lost,
+/// so it is a prime number of seconds, which stays out of step with the usual polling periods.
+const LONGEST_SILENCE: Duration = Duration::from_secs(37);
 
 /// What the rest of the gateway must hear of.
 #[derive(Debug, PartialEq)]
@@ -36,7 +40,9 @@ pub enum Notice {
 pub enum Action {
     /// Send this at once, and then call [`Responder::sent`].
     Transmit(Vec<u8>),
-    Wait(Option<Instant>),
+    /// Close the port and open it again, at once.
+    Reopen,
+    Wait(Instant),
 }
 
 struct Turn {
@@ -62,6 +68,7 @@ pub struct Responder {
     pub number: u16,
     heard_at: Instant,
     sending_until: Instant,
+    opened_at: Instant,
     stopping: bool,
     pub notices: Vec<Notice>,
 }
@@ -76,6 +83,7 @@ impl Responder {
             number,
             heard_at: now,
             sending_until: now,
+            opened_at: now,
             stopping: false,
             notices: Vec::new(),
         }
@@ -164,7 +172,20 @@ impl Responder {
         let ends = self.turn.as_ref().map(|turn| turn.ends);
         let closes = Some(self.sending_until).filter(|until| self.stopping && *until > now);
         let times = [pause_at, reply_at, ends, closes, self.echo.due().filter(|_| is_quiet)];
-        Action::Wait(times.into_iter().flatten().min())
+        match times.into_iter().flatten().min() {
+            Some(due) => Action::Wait(due),
+            None => self.idle(now),
+        }
+    }
+
+    /// No frame is arriving, and no reply is owed.
+    fn idle(&mut self, now: Instant) -> Action {
+        let reopen_at = self.heard_at.max(self.sending_until).max(self.opened_at) + LONGEST_SILENCE;
+        if now < reopen_at {
+            return Action::Wait(reopen_at);
+        }
+        self.opened_at = now;
+        Action::Reopen
     }
 
     /// The reply's last bit leaves at `until`.

@@ -34,6 +34,9 @@ pub struct Line {
     pub lateness: VecDeque<Duration>,
     /// So many bytes at the end of what is said are noise, which a FIFO can hide from us.
     pub strays: usize,
+    /// The adapter hands nothing over until the port is reopened.
+    pub is_deaf: bool,
+    pub reopened: Vec<Instant>,
     epoch: Instant,
     pub now: Instant,
     /// When the last byte of others has ended.
@@ -62,6 +65,8 @@ impl Line {
             echoes: false,
             lateness: VecDeque::new(),
             strays: 0,
+            is_deaf: false,
+            reopened: Vec::new(),
             epoch: now,
             now,
             quiet_since: now,
@@ -122,7 +127,9 @@ impl Line {
         let lump = self.receiver.next_lump(ends, self.speed.baud, self.epoch);
         if let Some((count, _)) = lump.filter(|(_, due)| *due <= self.now) {
             let bytes: Vec<u8> = self.wire.drain(..count).map(|(_, byte)| byte).collect();
-            self.responder.receive(&bytes, self.now);
+            if !self.is_deaf {
+                self.responder.receive(&bytes, self.now);
+            }
             return true;
         }
         while let Some((_, number, reply)) = self.answers.pop_front_if(|next| next.0 <= self.now) {
@@ -132,9 +139,15 @@ impl Line {
         self.take_notices();
         match action {
             Action::Transmit(frame) => self.transmit(frame),
+            Action::Reopen => {
+                self.is_deaf = false;
+                self.reopened.push(self.now);
+                self.wire.retain(|(end, _)| *end > self.now);
+            }
             Action::Wait(due) => {
-                assert!(due.is_none_or(|due| due > self.now), "it would spin");
-                let times = [due, lump.map(|lump| lump.1), self.answers.front().map(|next| next.0)];
+                assert!(due > self.now, "it would spin");
+                let times =
+                    [Some(due), lump.map(|lump| lump.1), self.answers.front().map(|next| next.0)];
                 let next = times.into_iter().flatten().min().filter(|next| *next <= until);
                 self.now = next.unwrap_or(until);
                 return next.is_some();

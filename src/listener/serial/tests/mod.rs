@@ -1,5 +1,6 @@
 //! A master's line in virtual time, behind each model of a receiver.
 
+mod deaf;
 mod echo;
 mod line;
 mod seeded;
