@@ -1,9 +1,10 @@
 //! Cuts a connection's bytes into requests. Pure: time is an argument.
 //!
-//! RTU has no header, so pauses matter there. A frame may continue after one, since TCP splits it
-//! anywhere. But a whole frame after one is a request, and what came before it was junk. So is a
-//! whole frame after one stray byte. Junk after a pause may be a damaged request, whose client would
-//! take an earlier reply for its own, or a converter's heartbeat, which must cost no reply.
+//! RTU has no header, so pauses matter there. A request begins where the last one ended or after a
+//! pause, give or take one stray byte, and all else is junk. Whatever follows a pause, but for a
+//! converter's heartbeat, shows that the client has given up on its earlier replies.
+//!
+//! A pause does not end a frame of known length, since TCP splits it anywhere.
 
 use std::time::Duration;
 
@@ -22,8 +23,8 @@ const SPLIT_LIMIT: Duration = Duration::from_millis(500);
 const FRAME_LIMIT: Duration = Duration::from_secs(10);
 /// More than any frame, so that a full buffer always decodes to something.
 const BUFFER: usize = 512;
-/// The usual request, less a lost byte. That is more than a MAC address, a common heartbeat.
-const LIKE_A_REQUEST: usize = 7;
+/// Of those that are not text: a MAC address. The usual request is longer, even with a byte lost.
+const LONGEST_HEARTBEAT: usize = 6;
 
 #[derive(Debug, PartialEq)]
 pub enum Item {
@@ -152,40 +153,29 @@ impl Reader {
 
     fn take_rtu(&mut self, paused: bool, overdue: bool) -> Option<Item> {
         let stream = &self.buffer[..self.filled];
-        let mut later = self.pauses.iter().copied().filter(|at| *at > 0);
-        let first_pause = later.clone().next();
+        let first_pause = self.pauses.iter().copied().find(|at| *at > 0);
         // A request of unknown length ends at its pause, even if more has been read since.
         let decoded = match first_pause.map(|at| self.codec.decode(&stream[..at], true)) {
             Some(request @ Decoded::Request(..)) => request,
             _ => self.codec.decode(stream, paused),
         };
-        let begins_request =
-            |at: &usize| matches!(self.codec.decode(&stream[*at..], paused), Decoded::Request(..));
-        let resumes_at = later.find(begins_request);
-        let junk = match (decoded, resumes_at, self.stray_byte(paused)) {
-            (Decoded::Request(request, size), ..) => {
+        let junk = match decoded {
+            Decoded::Request(request, size) => {
                 let supersedes = self.pauses.first() == Some(&0);
                 self.consume(size);
-                return Some(if supersedes {
-                    Item::Superseding(request)
-                } else {
-                    Item::Request(request)
-                });
+                let item = if supersedes { Item::Superseding } else { Item::Request };
+                return Some(item(request));
             }
-            (_, Some(at), _) => at,
-            (_, None, Some(0)) => {
-                // The pause before the stray byte is the request's.
-                self.pauses.iter_mut().take(1).for_each(|at| *at = (*at).max(1));
-                1
+            _ if self.drop_junk_before_request(paused) => {
+                return Some(Item::Bad(Rejection::NotModbus));
             }
-            (_, None, Some(at)) => at,
-            (Decoded::Incomplete, ..) if !overdue && self.holds_replies() => return None,
+            Decoded::Incomplete if !overdue && self.holds_replies() => return None,
             _ if !self.given_up && self.has_asked_again() => {
                 self.given_up = true;
                 return Some(Item::GivenUp);
             }
-            (Decoded::Incomplete, ..) if !overdue => return None,
-            (Decoded::NotModbus, ..) if first_pause.is_none() => {
+            Decoded::Incomplete if !overdue => return None,
+            Decoded::NotModbus if first_pause.is_none() => {
                 return Some(Item::Close(Departure::NotModbus));
             }
             // Only a pause shows where a frame starts: data could hold a false one.
@@ -193,6 +183,25 @@ impl Reader {
         };
         self.consume(junk);
         Some(Item::Bad(Rejection::NotModbus))
+    }
+
+    /// Says whether a whole request follows a later pause or a stray byte.
+    fn drop_junk_before_request(&mut self, paused: bool) -> bool {
+        let stream = &self.buffer[..self.filled];
+        let begins_request = |at: &usize| {
+            *at > 0 && matches!(self.codec.decode(&stream[*at..], paused), Decoded::Request(..))
+        };
+        let after_pause = self.pauses.iter().copied().find(begins_request);
+        match after_pause.or_else(|| self.stray_byte(paused)) {
+            None => return false,
+            Some(0) => {
+                // The pause before the stray byte is the request's.
+                self.pauses.iter_mut().take(1).for_each(|at| *at = (*at).max(1));
+                self.consume(1);
+            }
+            Some(at) => self.consume(at),
+        }
+        true
     }
 
     /// The offset of a byte that begins the buffer or follows a pause, and precedes a whole request.
@@ -221,7 +230,7 @@ impl Reader {
             && rtu::request_size(stream).known().is_some_and(|size| size > stream.len());
         let ends = self.pauses.iter().copied().skip(1).chain([self.filled]);
         let mut pieces = self.pauses.iter().zip(ends).map(|(start, end)| &stream[*start..end]);
-        !is_split && pieces.any(is_like_request)
+        !is_split && pieces.any(|piece| !is_heartbeat(piece))
     }
 
     fn consume(&mut self, size: usize) {
@@ -233,8 +242,8 @@ impl Reader {
 }
 
 /// A heartbeat is text, or else is short and has no function code in its place.
-fn is_like_request(junk: &[u8]) -> bool {
+fn is_heartbeat(junk: &[u8]) -> bool {
     let is_text = junk.iter().all(|byte| matches!(byte, b' '..=b'~' | b'\r' | b'\n'));
     let has_function = junk.len() > 1 && request::length(&junk[1..]) != Length::Unknown;
-    !is_text && (has_function || junk.len() >= LIKE_A_REQUEST)
+    is_text || junk.len() <= LONGEST_HEARTBEAT && !has_function
 }

@@ -1,8 +1,8 @@
 //! Tells a UDP peer's repeat of an answered write from a new write. Pure: time is an argument.
 //!
 //! A datagram that equals the peer's latest write, or one that was outstanding with it, gets the same
-//! answer again within [`WINDOW`]. That rests on a new request having a new transaction id. So the
-//! sooner a peer uses an id again, the less is taken for a repeat: see [`Repeatable`].
+//! answer again within [`WINDOW`]. That rests on a new request having a new transaction id, so it
+//! holds only for a write whose id neither the request before it nor a recent write had.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -26,20 +26,9 @@ pub struct Repeats {
 
 struct Write {
     request: Message,
-    repeatable: Repeatable,
+    is_repeatable: bool,
     /// When it was answered, and its reply, which a broadcast may lack.
     answer: Option<(Instant, Option<Bytes>)>,
-}
-
-/// How long a copy of a write is taken for a repeat, within the window.
-#[derive(Clone, Copy, PartialEq)]
-enum Repeatable {
-    /// Its id was new.
-    UntilIdIsReused,
-    /// An earlier write had its id: the peer cycles through few, or has restarted them.
-    UntilNextRequest,
-    /// The request before it had its id too, or one of the above has ended.
-    No,
 }
 
 impl Repeats {
@@ -47,7 +36,7 @@ impl Repeats {
     pub fn stored(&self, request: &Message, now: Instant) -> Option<Option<Bytes>> {
         let write = self.writes.iter().find(|write| write.request == *request)?;
         let (at, reply) = write.answer.as_ref()?;
-        (write.repeatable != Repeatable::No && now < *at + WINDOW).then(|| reply.clone())
+        (write.is_repeatable && now < *at + WINDOW).then(|| reply.clone())
     }
 
     pub fn submitted(&mut self, request: &Message) {
@@ -58,28 +47,22 @@ impl Repeats {
         if self.writes.iter().any(is_retried) {
             return;
         }
+        let is_read = request::is_read(&request.pdu);
         for write in &mut self.writes {
-            if write.request.transaction == id || write.repeatable == Repeatable::UntilNextRequest {
-                write.repeatable = Repeatable::No;
+            // A peer that has gone on to another write is not waiting for the earlier answers.
+            if write.request.transaction == id || !is_read && write.answer.is_some() {
+                write.is_repeatable = false;
             }
         }
-        if request::is_read(&request.pdu) {
+        if is_read {
             return;
         }
-        // A peer that has gone on to another write is not waiting for these answers.
-        for write in self.writes.iter_mut().filter(|write| write.answer.is_some()) {
-            write.repeatable = Repeatable::No;
-        }
         let earlier = self.writes.iter().position(|write| write.request.transaction == id);
-        let repeatable = match earlier.and_then(|index| self.writes.remove(index)) {
-            _ if keeps_id => Repeatable::No,
-            Some(_) => Repeatable::UntilNextRequest,
-            None => Repeatable::UntilIdIsReused,
-        };
-        if self.writes.len() == MOST_WRITES {
-            self.writes.pop_front();
+        let is_repeatable = !keeps_id && earlier.is_none();
+        if let Some(index) = earlier.or((self.writes.len() == MOST_WRITES).then_some(0)) {
+            self.writes.remove(index);
         }
-        self.writes.push_back(Write { request: request.clone(), repeatable, answer: None });
+        self.writes.push_back(Write { request: request.clone(), is_repeatable, answer: None });
     }
 
     pub fn answered(&mut self, request: &Message, reply: Option<Bytes>, now: Instant) {
@@ -172,8 +155,7 @@ mod tests {
     fn a_peer_that_cycles_through_few_ids_is_obeyed_after_one_window() {
         for other in [OFF, READ] {
             let turn = |n: u64| (100 * n, (n % 4) as u16, [ON, other][n as usize % 2]);
-            let mut datagrams: Vec<_> = (0..=100).map(turn).collect();
-            datagrams.push(turn(100));
+            let datagrams: Vec<_> = (0..=100).map(turn).collect();
             assert!(carried_out(&datagrams, ON).ends_with(&Vec::from_iter(24..=100)));
         }
     }

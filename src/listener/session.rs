@@ -100,14 +100,14 @@ impl Session {
     }
 
     /// Submits `request` for a client that would take any earlier reply for the reply to it.
-    pub fn supersede(&mut self, request: Message, terms: Terms) {
+    pub fn supersede(&mut self, request: Message) {
         let awaited = self.pending.iter().filter(|pending| !pending.superseded);
         let repeats = awaited.map(|pending| &pending.request).eq([&request]);
         // To start over each time would starve a client that is less patient than its slave is
-        // slow. But a request with a deadline must not inherit an earlier one.
-        if !(repeats && request::is_read(&request.pdu) && terms.deadline.is_none()) {
+        // slow.
+        if !(repeats && request::is_read(&request.pdu)) {
             self.give_up();
-            self.submit(request, terms);
+            self.submit(request, Terms::default());
         }
     }
 

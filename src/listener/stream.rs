@@ -80,7 +80,7 @@ impl<S: Stream> Connection<S> {
         {
             match item {
                 Item::Request(request) => session.submit(request, terms),
-                Item::Superseding(request) => session.supersede(request, terms),
+                Item::Superseding(request) => session.supersede(request),
                 Item::GivenUp => session.give_up(),
                 Item::WrongLength(request) => {
                     session.submit(request, Terms { wrong_length: true, ..terms })
