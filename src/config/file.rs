@@ -87,9 +87,7 @@ impl File<'_> {
         let line: String = line.trim().chars().take(120).filter(|c| !c.is_control()).collect();
         let code = line.split('#').next().unwrap_or_default();
         let cure = match code.split_once('=').map(|(key, value)| (key.trim(), value.trim())) {
-            _ if error.message().contains("duplicate") => {
-                "Remove or rename one of the two".to_owned()
-            }
+            _ if self.is_duplicate(&span) => "Remove or rename one of the two".to_owned(),
             _ if code.starts_with("```") => {
                 "Remove this line, which only frames an example".to_owned()
             }
@@ -109,6 +107,20 @@ impl File<'_> {
         };
         Error::at(self.place(span), format!("{} in `{line}`. {cure}", error.message()))
     }
+
+    /// Whether the mistake at `span` is a well-formed name, and another name there would mend it.
+    fn is_duplicate(&self, span: &Range<usize>) -> bool {
+        const OTHER: &str = "a-name-that-no-file-has";
+        let Some(name) = self.text.get(span.clone()) else { return false };
+        let renamed = [&self.text[..span.start], OTHER, &self.text[span.end..]].concat();
+        let is_on_this_line = |error: &toml::de::Error| {
+            let start = error.span().unwrap_or_default().start;
+            start >= span.start
+                && renamed.get(span.start..start).is_none_or(|it| !it.contains('\n'))
+        };
+        DeTable::parse(&format!("{name} = 0")).is_ok()
+            && !DeTable::parse(&renamed).is_err_and(|error| is_on_this_line(&error))
+    }
 }
 
 fn convert(value: &DeValue<'_>) -> ValueKind {
@@ -124,5 +136,27 @@ fn convert(value: &DeValue<'_>) -> ValueKind {
         }
         // No key takes these.
         DeValue::Datetime(_) | DeValue::Table(_) => ValueKind::Nil,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_name_that_is_used_twice_is_called_so() {
+        for (text, cure) in [
+            ("[bus.a]\nbaud = 1\nbaud = 2", "one of the two"),
+            ("[bus.a]\nbaud = 1\n\"baud\" = 2\nbaud = 3", "one of the two"),
+            ("[bus.a]\n[bus.a]\nbaud = 1", "one of the two"),
+            ("[rule.a]\nunits = [1]\nunits = [\n2]", "one of the two"),
+            ("[bus.a]\ndevice = duplicate", "needs quotes"),
+            ("[bus.a]\necho = True", "echo = true"),
+            ("[bus.a]\n“baud” = 1", "straight quotes"),
+            ("[bus.a]\nbaud", "A line is"),
+        ] {
+            let error = entries(text, Path::new("a")).err().unwrap().to_string();
+            assert!(error.contains(cure), "{error}");
+        }
     }
 }
