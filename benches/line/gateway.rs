@@ -46,13 +46,15 @@ pub struct Settings {
     pub baud: u32,
     pub timeout_ms: u32,
     pub merge_reads: bool,
+    /// How often a read is sent again after a timeout.
+    pub retries: u8,
     /// More keys of each bus, for rtugate.
     pub keys: &'static str,
 }
 
 impl Settings {
     pub fn at(baud: u32) -> Self {
-        Self { baud, timeout_ms: 750, merge_reads: false, keys: "" }
+        Self { baud, timeout_ms: 750, merge_reads: false, retries: 0, keys: "" }
     }
 }
 
@@ -103,6 +105,7 @@ impl Gateway {
             .replace("{baud}", &settings.baud.to_string())
             .replace("{port}", &address.port().to_string())
             .replace("{timeout_ms}", &settings.timeout_ms.to_string())
+            .replace("{retries}", &settings.retries.to_string())
             .replace("{pause_ms}", &t35(settings.baud).as_micros().div_ceil(1000).to_string());
 
         let log = File::create(folder.path().join("log"))?;

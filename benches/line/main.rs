@@ -8,6 +8,7 @@ mod gateway;
 mod latency;
 #[path = "../../src/sim/line.rs"]
 mod line;
+mod lossy;
 mod report;
 mod scenarios;
 mod slaves;
@@ -32,7 +33,7 @@ struct Args {
     /// Run only the scenarios whose names contain one of these
     filters: Vec<String>,
     /// Also measure the gateway that this shell command starts in the foreground. It may use
-    /// {device}, {baud}, {remote} (a Modbus TCP device), {port}, {timeout_ms}, {pause_ms} (t3.5,
+    /// {device}, {baud}, {remote} (a Modbus TCP device), {port}, {timeout_ms}, {retries}, {pause_ms} (t3.5,
     /// rounded up), or {config} (a file for rtugate). May be repeated
     #[arg(long, value_name = "COMMAND")]
     other: Vec<String>,

@@ -7,7 +7,7 @@ use crate::gateway::{Gateway, Settings, Subject};
 use crate::line::Line;
 use crate::line::receiver::Receiver;
 use crate::slaves::{self, Usage};
-use crate::{Result, bare, latency};
+use crate::{Result, bare, latency, lossy};
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Figure {
@@ -31,7 +31,7 @@ pub struct Scenario {
     pub run: fn(&Subject, Duration) -> Result<Figures>,
 }
 
-pub static SCENARIOS: [Scenario; 20] = [
+pub static SCENARIOS: [Scenario; 22] = [
     Scenario {
         name: "slow-line",
         title: "9600 baud, 1 client",
@@ -89,6 +89,8 @@ pub static SCENARIOS: [Scenario; 20] = [
     },
     Scenario { name: "same-read", title: "8 clients on the same registers", run: same_read },
     Scenario { name: "dead-slaves", title: "3 of 4 slaves dead: the live one", run: dead_slaves },
+    Scenario { name: "lossy-steady", title: "5% of frames lost, steady slave", run: lossy::steady },
+    Scenario { name: "lossy-uneven", title: "5% of frames lost, uneven slave", run: lossy::uneven },
     Scenario { name: "merge", title: "8 clients on 8 neighbouring registers", run: merge },
     Scenario { name: "scrape", title: "247 slaves, `/metrics` fetched nonstop", run: scrape },
     Scenario { name: "idle", title: "No traffic", run: idle },

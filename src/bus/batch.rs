@@ -6,8 +6,9 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::ClientId;
-use super::queues::{Entry, Queues};
+use super::queues::Queues;
 use super::span::Span;
+use super::waiter::{Try, Waiter};
 use crate::config::Profile;
 use crate::exchange::Source;
 use crate::protocol::reply;
@@ -31,7 +32,7 @@ pub struct Batch<T> {
     pub form: Form,
     /// The first is the one whose turn it is. Those of one client are in their order.
     /// A refresh in the background has none.
-    pub members: Vec<Entry<T>>,
+    pub members: Vec<Waiter<T>>,
 }
 
 impl<T> Batch<T> {
@@ -44,13 +45,15 @@ impl<T> Batch<T> {
     ) -> Option<Self> {
         let leader = queues.pop(client)?;
         let (address, profile) = (leader.job.address, leader.job.profile.clone());
-        let (request, form) =
-            leader.repeats.clone().unwrap_or((leader.job.request.clone(), Form::Plain));
+        let (request, form) = leader.repeats().unwrap_or((&leader.job.request, Form::Plain));
+        let request = request.clone();
         let span = mergeable_span(&leader).filter(|_| may_merge);
         let others = match span.map(Span::neighbours) {
-            _ if leader.repeats.is_some() => Some(queues.asking_anything(address)),
+            _ if leader.is_read() && leader.repeats().is_some() => {
+                Some(queues.asking_anything(address))
+            }
             Some((first, last)) => Some(queues.asking(address, first, last)),
-            None if leader.is_read && profile.share_reads => {
+            None if leader.is_read() && profile.share_reads => {
                 Some(queues.asking(address, request.clone(), request.clone()))
             }
             None => None,
@@ -63,7 +66,7 @@ impl<T> Batch<T> {
         {
             while queues
                 .head(client)
-                .is_some_and(|head| now < head.deadline && batch.make_room(head, span.is_some()))
+                .is_some_and(|head| !head.has_expired(now) && batch.make_room(head, span.is_some()))
             {
                 batch.members.extend(queues.pop(client));
             }
@@ -71,27 +74,27 @@ impl<T> Batch<T> {
         Some(batch)
     }
 
-    /// Whether the transaction can answer `entry` too. It grows if it must and `may_grow`.
-    fn make_room(&mut self, entry: &Entry<T>, may_grow: bool) -> bool {
-        let job = &entry.job;
+    /// Whether the transaction can answer `waiter` too. It grows if it must and `may_grow`.
+    fn make_room(&mut self, waiter: &Waiter<T>, may_grow: bool) -> bool {
+        let job = &waiter.job;
         // Some registers change when they are read, so a connection that asks twice means it.
-        let asks_again = |earlier: &Entry<T>| {
+        let asks_again = |earlier: &Waiter<T>| {
             let spans = Span::of(&earlier.job.request).zip(Span::of(&job.request));
             earlier.job.client == job.client
                 && spans.is_none_or(|(first, second)| first.overlaps(second))
         };
         if job.address != self.address
             || job.profile != self.profile
-            || entry.repeats != self.members[0].repeats
+            || !self.may_share(waiter)
             || self.members.iter().any(asks_again)
         {
             return false;
         }
         if !may_grow {
-            return entry.repeats.is_some() || job.request == self.request;
+            return waiter.repeats().is_some() || job.request == self.request;
         }
         let both = Span::of(&self.request)
-            .zip(mergeable_span(entry))
+            .zip(mergeable_span(waiter))
             .and_then(|(ours, theirs)| ours.join(theirs));
         let is_equal = job.request == self.request && self.form == Form::Plain;
         let Some(both) = both.filter(|both| is_equal || both.size() <= both.most(&self.profile))
@@ -102,6 +105,14 @@ impl<T> Batch<T> {
             (self.request, self.form) = (both.request(), Form::Merged);
         }
         true
+    }
+
+    /// Those that go again belong together, and an equal read may join them if reads are shared.
+    fn may_share(&self, waiter: &Waiter<T>) -> bool {
+        match waiter.repeats() {
+            None => self.members[0].repeats().is_none() || self.profile.share_reads,
+            repeats => repeats == self.members[0].repeats(),
+        }
     }
 
     /// How the member at `index` is served.
@@ -119,6 +130,6 @@ pub fn share_of(whole: &Bytes, reply: &Bytes, part: &Bytes) -> Option<Bytes> {
     if part == whole { Some(reply.clone()) } else { reply::slice(whole, reply, part) }
 }
 
-fn mergeable_span<T>(Entry { job, alone, repeats, .. }: &Entry<T>) -> Option<Span> {
-    Span::of(&job.request).filter(|_| job.profile.merge_reads && !alone && repeats.is_none())
+fn mergeable_span<T>(Waiter { job, next_try, .. }: &Waiter<T>) -> Option<Span> {
+    Span::of(&job.request).filter(|_| job.profile.merge_reads && matches!(next_try, Try::First))
 }

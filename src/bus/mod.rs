@@ -1,7 +1,7 @@
 //! One line or network device, and the requests that wait for it.
 //!
-//! [`line`] is the life of a transaction, [`scheduler`] the order of service, [`health`] what may cost
-//! a timeout, and [`ahead`] what is read before it is asked for. [`engine`] joins them. All are pure:
+//! [`line`] is the life of a transaction, [`scheduler`] the order of service, [`slaves`] what is known
+//! of each slave, and [`ahead`] what is read before it is asked for. [`engine`] joins them. All are pure:
 //! time is an argument. [`driver`] joins the engine to a link and the clock, for [`worker`] and [`master`].
 
 mod ahead;
@@ -10,17 +10,18 @@ mod cache;
 mod driver;
 mod engine;
 mod handle;
-mod health;
 mod line;
 mod master;
 mod queues;
 mod recent;
 mod scheduler;
+mod slaves;
 mod span;
+mod waiter;
 mod worker;
 
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::sync::Arc;
 use std::time::Instant;

@@ -3,83 +3,17 @@
 //! A connection has at most 16 requests outstanding, which bounds its queue.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::batch::Form;
-use super::{Answer, ClientId, Job};
-use crate::protocol::request;
-
-/// A job, and what has happened to it.
-pub struct Entry<T> {
-    pub job: Job<T>,
-    pub is_read: bool,
-    /// It is not sent from this time on.
-    pub deadline: Instant,
-    /// Why it is being tried again. This is its answer if it gets no further turn.
-    pub failure: Option<Answer>,
-    pub retries: u8,
-    /// It has gone on the line out of the ration, so its further tries need no turn of their own.
-    pub is_rationed: bool,
-    /// It was part of a wider read that failed.
-    pub alone: bool,
-    /// It is part of this read, which is repeated since its reply may have been an old one.
-    pub repeats: Option<(Bytes, Form)>,
-    /// Its place in the order in which requests became heads.
-    pub number: Option<u64>,
-    /// It has been passed over, or must follow its last try at once.
-    pub goes_first: bool,
-    /// The time until then has been added to the deadline.
-    paused_until: Option<Instant>,
-    pub queue_wait: Option<Duration>,
-    pub line_time: Duration,
-}
-
-impl<T> Entry<T> {
-    pub fn new(job: Job<T>, queue_timeout: Duration) -> Self {
-        Self {
-            is_read: request::is_read(&job.request),
-            deadline: job.not_after.into_iter().fold(job.received + queue_timeout, Instant::min),
-            job,
-            failure: None,
-            retries: 0,
-            is_rationed: false,
-            alone: false,
-            repeats: None,
-            number: None,
-            goes_first: false,
-            paused_until: None,
-            queue_wait: None,
-            line_time: Duration::ZERO,
-        }
-    }
-
-    /// Whether the settings allow another try.
-    pub fn may_retry(&self) -> bool {
-        (self.is_read || self.job.profile.retry_writes) && self.retries < self.job.profile.retries
-    }
-
-    /// A read may wait until then. A write keeps its deadline, and so does a client that has its own.
-    pub fn extend(&mut self, deadline: Instant) {
-        if self.is_read {
-            self.deadline =
-                self.job.not_after.into_iter().fold(deadline.max(self.deadline), Instant::min);
-        }
-    }
-
-    /// It waits for its slave and not for room on the line, so `queue_timeout` does not run.
-    pub fn pause(&mut self, now: Instant, until: Instant) {
-        let from = self.paused_until.map_or(now, |paused| paused.max(now));
-        self.extend(self.deadline + until.saturating_duration_since(from));
-        self.paused_until = Some(until.max(from));
-    }
-}
+use super::ClientId;
+use super::waiter::{Standing, Waiter};
 
 pub struct Queue<T> {
-    entries: VecDeque<Entry<T>>,
-    /// If the head is in the indexes, whether it is ready and needs no ration.
-    listed: Option<bool>,
+    waiters: VecDeque<Waiter<T>>,
+    /// Whether the head is in the indexes.
+    is_listed: bool,
     /// An earlier request is on the line, so the head must wait even for an exception.
     pub sending: bool,
     pub half_closed: bool,
@@ -119,15 +53,15 @@ impl<T> Queues<T> {
         self.queues.get_mut(&client)
     }
 
-    pub fn head(&self, client: ClientId) -> Option<&Entry<T>> {
-        self.queues.get(&client)?.entries.front()
+    pub fn head(&self, client: ClientId) -> Option<&Waiter<T>> {
+        self.queues.get(&client)?.waiters.front()
     }
 
     /// Takes the head out of the indexes, so that it may be changed, and numbers it if it is new.
     /// A read's `queue_timeout` begins here: it does not run behind its own connection's requests.
-    pub fn head_mut(&mut self, client: ClientId, deadline: Instant) -> Option<&mut Entry<T>> {
+    pub fn head_mut(&mut self, client: ClientId, deadline: Instant) -> Option<&mut Waiter<T>> {
         self.unlist(client);
-        let head = self.queues.get_mut(&client)?.entries.front_mut()?;
+        let head = self.queues.get_mut(&client)?.waiters.front_mut()?;
         if head.number.is_none() {
             self.numbered += 1;
             head.number = Some(self.numbered);
@@ -136,59 +70,63 @@ impl<T> Queues<T> {
         Some(head)
     }
 
-    /// Returns whether `entry` is the head.
-    pub fn push(&mut self, entry: Entry<T>) -> bool {
-        let empty =
-            || Queue { entries: VecDeque::new(), listed: None, sending: false, half_closed: false };
-        let queue = self.queues.entry(entry.job.client).or_insert_with(empty);
-        queue.entries.push_back(entry);
+    /// Returns whether `waiter` is the head.
+    pub fn push(&mut self, waiter: Waiter<T>) -> bool {
+        let empty = || Queue {
+            waiters: VecDeque::new(),
+            is_listed: false,
+            sending: false,
+            half_closed: false,
+        };
+        let queue = self.queues.entry(waiter.job.client).or_insert_with(empty);
+        queue.waiters.push_back(waiter);
         self.length += 1;
-        queue.entries.len() == 1
+        queue.waiters.len() == 1
     }
 
-    /// Makes `entry` the head again, unless its client has gone.
-    pub fn put_back(&mut self, entry: Entry<T>) {
-        self.unlist(entry.job.client);
-        if let Some(queue) = self.queues.get_mut(&entry.job.client) {
-            queue.entries.push_front(entry);
+    /// Makes `waiter` the head again, unless its client has gone.
+    pub fn put_back(&mut self, waiter: Waiter<T>) {
+        self.unlist(waiter.job.client);
+        if let Some(queue) = self.queues.get_mut(&waiter.job.client) {
+            queue.waiters.push_front(waiter);
             self.length += 1;
         }
     }
 
-    pub fn pop(&mut self, client: ClientId) -> Option<Entry<T>> {
+    pub fn pop(&mut self, client: ClientId) -> Option<Waiter<T>> {
         self.unlist(client);
-        let entry = self.queues.get_mut(&client)?.entries.pop_front()?;
+        let waiter = self.queues.get_mut(&client)?.waiters.pop_front()?;
         self.length -= 1;
-        Some(entry)
+        Some(waiter)
     }
 
-    pub fn remove(&mut self, client: ClientId) -> VecDeque<Entry<T>> {
+    pub fn remove(&mut self, client: ClientId) -> VecDeque<Waiter<T>> {
         self.unlist(client);
-        let entries = self.queues.remove(&client).map(|queue| queue.entries).unwrap_or_default();
-        self.length -= entries.len();
-        entries
+        let waiters = self.queues.remove(&client).map(|queue| queue.waiters).unwrap_or_default();
+        self.length -= waiters.len();
+        waiters
     }
 
-    /// The head waits for the line. It is `ready` if it waits for nothing else, and needs no ration.
-    pub fn list(&mut self, client: ClientId, ready: bool) {
+    /// The head waits for the line, as its standing says.
+    pub fn list(&mut self, client: ClientId) {
         self.unlist(client);
         let Some(queue) = self.queues.get_mut(&client) else { return };
-        if let Some(Entry { job, deadline, .. }) = queue.entries.front() {
+        if let Some(head @ Waiter { job, .. }) = queue.waiters.front() {
             self.heads.insert((job.address, job.request.clone(), client));
-            self.deadlines.insert((*deadline, client));
-            self.ready_heads += usize::from(ready);
-            queue.listed = Some(ready);
+            self.deadlines.extend(head.deadline().map(|deadline| (deadline, client)));
+            self.ready_heads += usize::from(head.standing == Standing::Ready);
+            queue.is_listed = true;
         }
     }
 
     fn unlist(&mut self, client: ClientId) {
         let Some(queue) = self.queues.get_mut(&client) else { return };
-        if let (Some(ready), Some(Entry { job, deadline, .. })) =
-            (queue.listed.take(), queue.entries.front())
+        if std::mem::take(&mut queue.is_listed)
+            && let Some(head @ Waiter { job, .. }) = queue.waiters.front()
         {
             self.heads.remove(&(job.address, job.request.clone(), client));
-            self.deadlines.remove(&(*deadline, client));
-            self.ready_heads -= usize::from(ready);
+            head.deadline().map(|deadline| self.deadlines.remove(&(deadline, client)));
+            self.ready_heads -= usize::from(head.standing == Standing::Ready);
         }
     }
 
@@ -209,7 +147,8 @@ impl<T> Queues<T> {
 
     /// Whether a connection other than `client` is ready.
     pub fn others_wait(&self, client: ClientId) -> bool {
-        let own = self.queues.get(&client).is_some_and(|queue| queue.listed == Some(true));
+        let own = self.queues.get(&client).is_some_and(|queue| queue.is_listed)
+            && self.head(client).is_some_and(|head| head.standing == Standing::Ready);
         self.ready_heads > usize::from(own)
     }
 }

@@ -4,21 +4,19 @@
 use std::collections::BTreeMap;
 use std::ops::RangeBounds;
 
-const MOST: usize = 4096;
-
-pub struct Recent<K, V> {
+pub struct Recent<K, V, const MOST: usize> {
     /// Each value with the number of its last use.
     entries: BTreeMap<K, (V, u64)>,
     uses: u64,
 }
 
-impl<K, V> Default for Recent<K, V> {
+impl<K, V, const MOST: usize> Default for Recent<K, V, MOST> {
     fn default() -> Self {
         Self { entries: BTreeMap::new(), uses: 0 }
     }
 }
 
-impl<K: Ord, V> Recent<K, V> {
+impl<K: Ord, V, const MOST: usize> Recent<K, V, MOST> {
     pub fn get(&self, key: &K) -> Option<&V> {
         self.entries.get(key).map(|(value, _)| value)
     }
@@ -59,7 +57,8 @@ mod tests {
 
     #[test]
     fn it_is_bounded_and_keeps_what_is_in_use() {
-        let mut recent = Recent::default();
+        const MOST: usize = 64;
+        let mut recent = Recent::<_, _, MOST>::default();
         for key in 1..10 * MOST {
             *recent.touch(0, || 0) += 1;
             recent.touch(key, || 0);

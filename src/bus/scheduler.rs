@@ -49,7 +49,6 @@ pub struct Bid {
     pub urgent_at: Instant,
     /// Its place in the order of arrival.
     pub number: u64,
-    pub goes_first: bool,
 }
 
 /// The account's reading, then the order of arrival.
@@ -69,6 +68,8 @@ struct Account {
     place: Option<Place>,
     /// It has not used the line yet.
     new: bool,
+    /// The number of its request that is not to be passed again.
+    promoted: Option<u64>,
 }
 
 /// Line time that passing has taken, and the passed have not had back.
@@ -128,10 +129,17 @@ pub struct Scheduler {
 impl Scheduler {
     /// `client` has a request ready.
     pub fn enter(&mut self, client: ClientId, bid: Bid) {
-        let Bid { class, writes, urgent_at, number, goes_first } = bid;
+        let Bid { class, writes, urgent_at, number } = bid;
         self.leave(client);
-        let opened =
-            Account { used: Duration::ZERO, class, writes, urgent_at, place: None, new: true };
+        let opened = Account {
+            used: Duration::ZERO,
+            class,
+            writes,
+            urgent_at,
+            place: None,
+            new: true,
+            promoted: None,
+        };
         let account = self.accounts.entry(client).or_insert(opened);
         let lanes = &mut self.classes[class as usize];
         if account.class != class {
@@ -143,7 +151,7 @@ impl Scheduler {
         (account.writes, account.urgent_at) = (writes, urgent_at);
         self.urgent.insert((urgent_at, client));
         let rank = (account.used, number, client);
-        self.first.extend(goes_first.then_some(rank));
+        self.first.extend((account.promoted == Some(number)).then_some(rank));
         lanes.lane(writes).insert(rank);
         account.place = Some(Place::Waiting(rank));
     }
@@ -159,6 +167,11 @@ impl Scheduler {
             Some(Place::Parked(until)) => self.parked.remove(&(until, client)),
             None => false,
         };
+    }
+
+    /// Once it is entered, `client`'s request with this number goes before all others.
+    pub fn promote(&mut self, client: ClientId, number: Option<u64>) {
+        self.accounts.entry(client).and_modify(|account| account.promoted = number);
     }
 
     pub fn forget(&mut self, client: ClientId) {
@@ -230,6 +243,7 @@ impl Scheduler {
         for client in clients {
             if let Some(account) = self.accounts.get_mut(client) {
                 account.used += part;
+                account.promoted = None;
                 by_newcomer &= std::mem::take(&mut account.new) || *client != turn.client;
             }
         }

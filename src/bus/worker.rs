@@ -132,7 +132,7 @@ impl Worker {
             match message {
                 Message::Submit(job) => engine.submit(job, now),
                 Message::HalfClose(client) => engine.half_close(client, now),
-                Message::Close(client) => engine.close(client),
+                Message::Close(client) => engine.close(client, now),
                 Message::Reconfigure(config) => engine.reconfigure(*config, now),
                 Message::Stop => engine.stop(now),
             }

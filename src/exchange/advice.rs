@@ -205,6 +205,9 @@ pub fn quirk_advice(quirk: Quirk) -> String {
     }
 }
 
+/// The cure for the one wait that can last ten timeouts.
+pub const OWED_REPLY: &str = "raise its `timeout` to over twice its slowest reply, and give it a `rest` if it misses quick repeats. With `retries = 0`, only `late_window` is waited out";
+
 pub fn offline_advice(medium: Medium) -> &'static str {
     match medium {
         Medium::Serial => {

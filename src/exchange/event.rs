@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use super::{Client, Departure, Exchange, Fault, Peer, Rejection};
+use super::{Client, Departure, Exchange, Fault, Peer, Rejection, Snapshot, Wait};
 use crate::config::Config;
 
 /// A habit of an odd device, named after the key that cures it.
@@ -82,6 +82,23 @@ pub enum BusEvent {
     Slave {
         address: u8,
         up: bool,
+    },
+    /// Something in the slave's record has changed.
+    Record {
+        address: u8,
+        snapshot: Snapshot,
+    },
+    /// A request to this slave is held back, for `most` at the longest.
+    Waiting {
+        address: u8,
+        reason: Wait,
+        most: Duration,
+    },
+    /// A request to this slave has been held back for `time`.
+    Waited {
+        address: u8,
+        reason: Wait,
+        time: Duration,
     },
     /// The link was closed and opened again, since nothing at all was received. It is no loss.
     Reopened,

@@ -17,8 +17,15 @@ macro_rules! labelled {
                 }
             }
         }
+
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.serialize_str(self.label())
+            }
+        }
     };
 }
+pub(super) use labelled;
 
 labelled! {
     /// How a request ended.

@@ -3,6 +3,7 @@
 pub mod advice;
 mod event;
 mod labels;
+mod record;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 pub use event::*;
 pub use labels::*;
+pub use record::*;
 
 /// Where a client is. In JSON it is text.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,6 +78,8 @@ pub struct Answer {
     pub response_time: Option<Duration>,
     /// Until it first went on the line, or was given up for waiting too long.
     pub queue_wait: Option<Duration>,
+    /// What it was being held back for when it was given up.
+    pub held_for: Option<Wait>,
     /// Its share of the time for which it held the line.
     pub line_time: Duration,
 }
@@ -89,6 +93,7 @@ impl Answer {
             source: Source::Gateway,
             response_time: None,
             queue_wait: None,
+            held_for: None,
             line_time: Duration::ZERO,
         }
     }

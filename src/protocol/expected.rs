@@ -65,7 +65,8 @@ impl Expected {
         }
     }
 
-    fn byte_count(&self) -> Option<usize> {
+    /// The byte count that the reply must have, where the request and `strict` fix it.
+    pub fn byte_count(&self) -> Option<usize> {
         reply::byte_count(&self.request).filter(|_| self.strict)
     }
 

@@ -4,18 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::attempts::Attempts;
 use super::listed_ids::ListedIds;
 use super::load::Load;
 use super::reopens::Reopens;
-use super::report::{self, Notices, Seconds, State};
+use super::report::{self, Notices, Seconds};
 use super::ring::MINUTE;
 use super::slave::{Identity, STRANGER_MEMORY, Slave};
 use super::sweep::Sweeps;
 use super::tally::Tallies;
 use crate::config::{self, Profile};
 use crate::exchange::advice::Medium;
-use crate::exchange::{BusEvent, Exchange, Fault, Outage, Source};
+use crate::exchange::{BusEvent, Exchange, Fault, Outage, SlaveState, Snapshot, Source};
 use crate::protocol::request;
 
 /// The figures, with what only serves to gather them.
@@ -24,7 +23,6 @@ pub struct Bus {
     /// Which addresses have figures of their own.
     ids: ListedIds,
     roster_made: Duration,
-    attempts: Attempts,
 }
 
 /// What a report needs, which is quick to copy.
@@ -41,6 +39,8 @@ pub struct Figures {
     load: Load,
     /// By address. A report shares them, and one that changes meanwhile is copied.
     slaves: Vec<(u8, Arc<Slave>)>,
+    /// What the bus last showed of each.
+    records: BTreeMap<u8, Arc<Snapshot>>,
     /// The second in which each address was last asked in vain.
     missed: [Option<u32>; 256],
 }
@@ -64,12 +64,11 @@ impl Bus {
             tallies: Tallies::default(),
             load: Load::default(),
             slaves: Vec::new(),
+            records: BTreeMap::new(),
             missed: [None; 256],
         };
         let mut figures = before.map_or_else(fresh, |before| before.figures);
         let old = std::mem::replace(&mut figures.config, Arc::new(config.clone()));
-        let is_same_link = (&old.link, old.framing, old.transaction_ids)
-            == (&config.link, config.framing, config.transaction_ids);
         figures.notices.hears_itself &= !config.echo;
         figures.notices.speed_refused = None;
         let mut identities = identities(&config.name, slaves);
@@ -77,15 +76,14 @@ impl Bus {
             let slave = Arc::make_mut(slave);
             let before = slave.profile(&old).clone();
             slave.identity = identities.remove(address).map(Arc::new);
-            if !is_same_link || *slave.profile(config) != before {
-                slave.forget_habits();
+            if old.link != config.link || *slave.profile(config) != before {
+                slave.sweeps = Sweeps::default();
             }
         }
         for (address, identity) in identities {
             figures.slave(address).identity = Some(Arc::new(identity));
         }
-        let (ids, attempts) = Default::default();
-        let mut bus = Self { figures, ids, roster_made: now, attempts };
+        let mut bus = Self { figures, ids: ListedIds::default(), roster_made: now };
         bus.remake_roster(now);
         bus
     }
@@ -118,23 +116,13 @@ impl Bus {
             BusEvent::Down(ref why, outage) => {
                 (figures.up, figures.error) = (false, Some((why[..].into(), outage)));
             }
-            BusEvent::Sent(ref frame) => {
-                let config = &figures.config;
-                self.attempts.sent(frame, config.framing, config.defaults.speed, now);
-            }
-            BusEvent::Received(_) => self.attempts.received(now),
             BusEvent::Occupied(time) => figures.load.occupied(now, time),
             BusEvent::Background(time) => figures.load.background(now, time),
             BusEvent::Queue(length) => figures.queue = length,
             BusEvent::Responded { address, after, exception } => {
                 figures.tallies.reply(now, exception.is_some());
                 figures.reopens.answered(address, now);
-                let (config, attempt) =
-                    (figures.config.clone(), self.attempts.ended(address, false, now));
-                let slave = self.heard(address, now);
-                let is_back = slave.responded(attempt, now, after, exception.is_some());
-                return (is_back && slave.has_news(&config, now))
-                    .then(|| slave.report(address, &config, now));
+                self.heard(address, now).responded(now, after, exception.is_some());
             }
             BusEvent::Late { address, by, timeout } => {
                 figures.fault(now, Fault::Late, 1);
@@ -149,11 +137,28 @@ impl Bus {
                 figures.load.faults(now, 1);
                 self.asked_in_vain(address, now);
                 if self.ids.lists(address) {
-                    self.figures.slave(address).quirk(now, quirk);
+                    let slave = self.figures.slave(address);
+                    slave.tallies.quirk(now, quirk);
+                    slave.last_failure = now;
                 }
             }
-            BusEvent::Slave { address, up } if self.ids.lists(address) => {
-                figures.slave(address).offline = !up;
+            // An address may get its row only after the last change of its record.
+            BusEvent::Record { address, ref snapshot } => {
+                let before = figures.records.insert(address, Arc::new(snapshot.clone()));
+                let is_news = before.unwrap_or_default().diagnosis != snapshot.diagnosis;
+                let slave = figures.find(address).ok().filter(|_| is_news)?;
+                return Some(figures.slaves[slave].1.report(
+                    address,
+                    snapshot,
+                    &figures.config,
+                    now,
+                ));
+            }
+            BusEvent::Waiting { address, reason, most } if self.ids.lists(address) => {
+                figures.slave(address).waiting(reason, now + most);
+            }
+            BusEvent::Waited { address, reason, time } if self.ids.lists(address) => {
+                figures.slave(address).waited(now, reason, time);
             }
             BusEvent::Reopened => figures.reopens.reopened(),
             BusEvent::Echo => figures.notices.hears_itself = true,
@@ -201,12 +206,9 @@ impl Bus {
         if matches!(kind, Fault::Timeout | Fault::Crc | Fault::Truncated) {
             self.asked_in_vain(address, now);
         }
-        let missed = (kind == Fault::Timeout).then(|| self.attempts.ended(address, true, now));
         // Noise belongs to the line, whoever was being asked.
         if self.ids.lists(address) && !matches!(kind, Fault::Noise | Fault::Jammed | Fault::Echo) {
-            let slave = self.figures.slave(address);
-            slave.fault(now, kind, count);
-            missed.into_iter().for_each(|attempt| slave.missed(attempt, now));
+            self.figures.slave(address).fault(now, kind, count);
         }
     }
 }
@@ -246,11 +248,13 @@ impl Figures {
     }
 
     pub fn report(self, now: Duration) -> report::Bus {
+        let record = |address| self.records.get(address).cloned().unwrap_or_default();
         let shown = self.slaves.iter().filter(|(_, slave)| slave.is_shown(now));
-        let mut slaves: Vec<report::Slave> =
-            shown.map(|(address, slave)| slave.report(*address, &self.config, now)).collect();
+        let mut slaves: Vec<report::Slave> = shown
+            .map(|(address, slave)| slave.report(*address, &record(address), &self.config, now))
+            .collect();
         if !self.up {
-            slaves.iter_mut().for_each(|slave| slave.state = State::Unknown);
+            slaves.iter_mut().for_each(|slave| slave.state = SlaveState::Unknown);
         }
         let unlisted = (0..=u8::MAX).zip(self.missed).filter(|(address, second)| {
             second.is_some_and(|second| Duration::from_secs(second.into()) + MINUTE > now)

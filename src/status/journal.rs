@@ -49,10 +49,12 @@ impl<'a> Note<'a> {
                 let note = of_client(kind, &client.listener, Some(client.address.clone()), advice);
                 Self { unit: Some(unit), ..note }
             }
-            Event::Exchange(Exchange { route: Some((bus, _)), answer, .. })
+            Event::Exchange(Exchange { route: Some((bus, address)), answer, .. })
                 if answer.outcome == Outcome::Busy =>
             {
-                Self { bus: Some(bus), ..note("busy") }
+                // One that was held back for its slave says nothing about room on the line.
+                let address = answer.held_for.map(|_| address);
+                Self { bus: Some(bus), address, ..note("busy") }
             }
             Event::Bus(bus, event) => {
                 let at = |kind, address| Self { bus: Some(bus), address, ..note(kind) };

@@ -16,6 +16,7 @@ enum Standing {
     Known,
 }
 
+#[derive(Clone)]
 pub struct ListedIds {
     standings: [Standing; 256],
     strangers: u8,

@@ -2,16 +2,12 @@
 //!
 //! Each part has its own lock, which a report holds only to copy that part.
 
-mod attempts;
 mod bus;
 mod clients;
 mod hints;
-mod ignored;
 mod journal;
 mod listed_ids;
 mod load;
-mod misses;
-mod quirks;
 mod reopens;
 mod report;
 mod ring;

@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use serde::{Serialize, Serializer};
 
-use super::misses::Diagnosis;
 use super::sweep::Sweep;
 use super::tally::Tally;
 use crate::config::Profile;
 use crate::exchange::advice::Medium;
-use crate::exchange::{Outage, Peer, Quirk};
+use crate::exchange::{Outage, Peer, SlaveState, Snapshot, Wait};
 
 #[derive(Debug, Serialize)]
 pub struct Report {
@@ -109,7 +108,12 @@ pub struct Slave {
     pub address: u8,
     pub name: Option<Arc<str>>,
     pub units: Vec<u8>,
-    pub state: State,
+    pub state: SlaveState,
+    pub prompt: bool,
+    pub owed_replies: usize,
+    pub ignored_requests: Vec<String>,
+    pub waiting: Option<Waiting>,
+    pub waits: Vec<Waited>,
     pub timeout_ms: Millis,
     pub response_ms: Option<Times>,
     /// By how much late replies missed the timeout.
@@ -123,30 +127,26 @@ pub struct Slave {
     #[serde(skip)]
     pub profile: Arc<Profile>,
     #[serde(skip)]
-    pub diagnosis: Diagnosis,
-    /// Each request that it is missing now came right after another slave's traffic.
-    #[serde(skip)]
-    pub is_crowded: bool,
-    #[serde(skip)]
-    pub quirks: Vec<Quirk>,
+    pub record: Snapshot,
     #[serde(skip)]
     pub sweep: Option<Sweep>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum State {
-    /// Not asked yet, or the port is down.
-    Unknown,
-    Up,
-    /// Its replies come after the timeout.
-    Slow,
-    /// Its last replies were all damaged, or odd.
-    Damaged,
-    /// It missed its last request.
-    Silent,
-    /// It misses request after request.
-    Offline,
+/// A request that is held back now.
+#[derive(Debug, Serialize)]
+pub struct Waiting {
+    pub reason: Wait,
+    /// At most.
+    pub seconds_left: Seconds,
+}
+
+/// All waits for one reason.
+#[derive(Debug, Serialize)]
+pub struct Waited {
+    pub reason: Wait,
+    pub count: u64,
+    pub seconds: Seconds,
+    pub last_seconds_ago: Seconds,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]

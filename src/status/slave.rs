@@ -1,20 +1,16 @@
-//! One address on a line: its figures, and the state that they amount to.
+//! One address on a line: its figures.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::attempts::Attempt;
-use super::misses::{Diagnosis, Misses};
-use super::quirks::Quirks;
-use super::report::{self, Millis, Seconds, State, Times};
+use super::report::{self, Millis, Seconds, Times, Waited, Waiting};
 use super::stopwatch::Stopwatch;
 use super::sweep::Sweeps;
 use super::tally::Tallies;
 use crate::config::{self, Profile};
-use crate::exchange::{Fault, Quirk};
+use crate::exchange::{Fault, PERSISTENT, SlaveState, Snapshot, Wait};
 
-/// So many failures in a row are no accident.
-const PERSISTENT: u32 = 3;
 /// An address that is not configured and has never answered is forgotten this long after its
 /// last failure.
 pub const STRANGER_MEMORY: Duration = Duration::from_secs(600);
@@ -33,139 +29,91 @@ pub struct Slave {
     responses: Stopwatch,
     /// From the request to the late replies.
     lates: Stopwatch,
-    pattern: Misses,
-    /// What the log was last told about that.
-    told: Diagnosis,
-    quirks: Quirks,
     pub sweeps: Sweeps,
     /// In time or late.
     last_answer: Option<Duration>,
-    last_was_late: bool,
-    /// Timeouts in a row, and when the first was.
-    misses: u32,
-    missing_since: Duration,
-    last_failure: Duration,
-    /// Damaged or odd replies in a row.
-    damaged: u32,
-    /// As the bus sees it.
-    pub offline: bool,
+    /// Its first timeout since then.
+    missing_since: Option<Duration>,
+    pub last_failure: Duration,
+    /// Why a request to it is held back, and until when at the latest.
+    waiting: Option<(Wait, Duration)>,
+    /// How many waits have ended, their sum, and when the last did.
+    waits: BTreeMap<Wait, (u64, Duration, Duration)>,
 }
 
 impl Slave {
-    /// Returns whether it had missed the request before.
-    pub fn responded(
-        &mut self,
-        to: Attempt,
-        now: Duration,
-        after: Duration,
-        exception: bool,
-    ) -> bool {
+    pub fn responded(&mut self, now: Duration, after: Duration, exception: bool) {
         self.tallies.reply(now, exception);
         self.responses.add(now, after);
-        self.quirks.answered();
-        self.answered(now, false);
-        self.pattern.answered(to, now)
+        (self.last_answer, self.missing_since) = (Some(now), None);
     }
 
     pub fn late(&mut self, now: Duration, after: Duration) {
         self.tallies.fault(now, Fault::Late, 1);
         self.lates.add(now, after);
-        self.pattern.excuse();
-        self.answered(now, true);
-    }
-
-    fn answered(&mut self, now: Duration, late: bool) {
-        (self.last_answer, self.last_was_late) = (Some(now), late);
-        (self.misses, self.damaged) = (0, 0);
+        (self.last_answer, self.missing_since) = (Some(now), None);
     }
 
     pub fn fault(&mut self, now: Duration, kind: Fault, count: u32) {
         self.tallies.fault(now, kind, count);
-        if matches!(kind, Fault::Crc | Fault::Truncated) {
-            self.answered_badly(now);
-        }
-    }
-
-    pub fn quirk(&mut self, now: Duration, quirk: Quirk) {
-        self.tallies.quirk(now, quirk);
-        self.quirks.add(quirk, now);
-        self.answered_badly(now);
-    }
-
-    fn answered_badly(&mut self, now: Duration) {
-        (self.misses, self.damaged, self.last_failure) = (0, self.damaged.saturating_add(1), now);
-    }
-
-    pub fn missed(&mut self, attempt: Attempt, now: Duration) {
-        // A request that it always ignores says nothing about whether it is alive.
-        if !self.pattern.ignored.has(attempt.ask) {
-            if self.misses == 0 {
-                self.missing_since = now;
-            }
-            self.misses = self.misses.saturating_add(1);
-        }
         self.last_failure = now;
-        self.pattern.missed(attempt, now);
+        if kind == Fault::Timeout {
+            self.missing_since.get_or_insert(now);
+        }
+    }
+
+    pub fn waiting(&mut self, reason: Wait, until: Duration) {
+        self.waiting = Some((reason, until));
+    }
+
+    pub fn waited(&mut self, now: Duration, reason: Wait, time: Duration) {
+        self.waiting.take_if(|(current, _)| *current == reason);
+        let (count, sum, last) = self.waits.entry(reason).or_default();
+        (*count, *sum, *last) = (*count + 1, *sum + time, now);
     }
 
     pub fn profile<'a>(&'a self, bus: &'a config::Bus) -> &'a Arc<Profile> {
         self.identity.as_ref().map_or(&bus.defaults, |identity| &identity.profile)
     }
 
-    /// Its settings have changed, so what it did under the old ones proves nothing.
-    pub fn forget_habits(&mut self) {
-        (self.pattern, self.told, self.quirks, self.sweeps) = Default::default();
-        (self.misses, self.damaged) = (0, 0);
-    }
-
-    /// Whether the diagnosis of its misses has changed since the last call.
-    pub fn has_news(&mut self, bus: &config::Bus, now: Duration) -> bool {
-        let diagnosis = self.pattern.diagnosis(self.profile(bus), now);
-        std::mem::replace(&mut self.told, diagnosis) != self.told
-    }
-
     pub fn is_known(&self) -> bool {
         self.identity.is_some() || self.last_answer.is_some()
-    }
-
-    pub fn is_forgotten(&self, now: Duration) -> bool {
-        !self.is_known() && self.last_failure + STRANGER_MEMORY < now
     }
 
     /// A scan asks a stranger once, and a client that expects a slave there asks again and again.
     pub fn is_shown(&self, now: Duration) -> bool {
         let failures =
             self.tallies.total.faults.of(&[Fault::Timeout, Fault::Crc, Fault::Truncated]);
-        let stands_out = failures >= PERSISTENT.into() || !self.quirks.report(now).is_empty();
-        self.is_known() || stands_out && !self.is_forgotten(now)
+        let stands_out = failures >= PERSISTENT.into() || self.tallies.total.faults.odd() > 0;
+        self.is_known() || stands_out && now <= self.last_failure + STRANGER_MEMORY
     }
 
-    pub fn report(&self, address: u8, bus: &config::Bus, now: Duration) -> report::Slave {
+    pub fn report(
+        &self,
+        address: u8,
+        record: &Snapshot,
+        bus: &config::Bus,
+        now: Duration,
+    ) -> report::Slave {
         let (identity, profile) = (self.identity.as_deref(), self.profile(bus));
-        let timeout = profile.timeout;
-        // Replies that a raised timeout would have caught are no longer a fault.
-        let lates =
-            self.lates.times(now, self.last_was_late).filter(|times| times.max.0 >= timeout);
-        let beyond = |Millis(time): Millis| Millis(time.saturating_sub(timeout));
-        // Several requests time out while a very slow slave thinks about the first.
-        let may_be_thinking =
-            lates.is_some_and(|times| self.last_failure < self.missing_since + times.max.0 * 2);
-        let state = match self.misses {
-            PERSISTENT.. if !may_be_thinking => State::Offline,
-            _ if lates.is_some() => State::Slow,
-            0 if self.offline && self.damaged > 0 => State::Damaged,
-            _ if self.offline && !self.last_was_late => State::Offline,
-            1.. => State::Silent,
-            0 if self.damaged >= PERSISTENT => State::Damaged,
-            0 if self.last_answer.is_some() => State::Up,
-            0 => State::Unknown,
+        let lates = self.lates.times(now, true).filter(|_| record.state == SlaveState::Slow);
+        let beyond = |Millis(time): Millis| Millis(time.saturating_sub(profile.timeout));
+        let waited = |(&reason, &(count, sum, last))| {
+            let last_seconds_ago = Seconds::since(last, now);
+            Waited { reason, count, seconds: Seconds(sum), last_seconds_ago }
         };
         report::Slave {
             address,
             name: identity.map(|identity| identity.name.clone()),
             units: identity.map(|identity| identity.units.clone()).unwrap_or_default(),
-            state,
-            timeout_ms: Millis(timeout),
+            state: record.state,
+            prompt: record.is_prompt,
+            owed_replies: record.owed_replies,
+            ignored_requests: record.ignored_requests().iter().map(|it| it.to_string()).collect(),
+            waiting: (self.waiting.filter(|(_, until)| now < *until))
+                .map(|(reason, until)| Waiting { reason, seconds_left: Seconds(until - now) }),
+            waits: self.waits.iter().map(waited).collect(),
+            timeout_ms: Millis(profile.timeout),
             response_ms: self.responses.times(now, true),
             late_ms: lates.map(|Times { last, mean, max }| Times {
                 last: beyond(last),
@@ -175,11 +123,9 @@ impl Slave {
             last_answer_seconds_ago: self.last_answer.map(|then| Seconds::since(then, now)),
             recent: self.tallies.recent(now),
             total: self.tallies.total,
-            silent_for: (self.misses > 0).then(|| Seconds::since(self.missing_since, now)),
+            silent_for: self.missing_since.map(|then| Seconds::since(then, now)),
             profile: profile.clone(),
-            diagnosis: self.pattern.diagnosis(profile, now),
-            is_crowded: self.pattern.is_crowded(),
-            quirks: self.quirks.report(now),
+            record: record.clone(),
             sweep: self.sweeps.report(now),
         }
     }

@@ -51,6 +51,11 @@ impl Faults {
         wanted.map(|(_, count)| u64::from(count)).sum()
     }
 
+    /// How many were a slave's habit.
+    pub fn odd(&self) -> u32 {
+        self.odd.iter().fold(0, |sum, count| sum.saturating_add(*count))
+    }
+
     fn absorb(&mut self, other: &Self) {
         let more = other.plain.iter().chain(&other.odd);
         for (count, more) in self.plain.iter_mut().chain(&mut self.odd).zip(more) {

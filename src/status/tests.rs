@@ -5,6 +5,7 @@ use std::time::UNIX_EPOCH;
 use serde_json::{Value, json};
 
 use super::*;
+use crate::bus::tests::records::Records;
 use crate::exchange::{Answer, Client, Departure, Exchange, Fault, Outcome, Peer, Refusal};
 use crate::testing::config;
 
@@ -16,11 +17,13 @@ pub const fn ms(milliseconds: u64) -> Duration {
 pub struct Scene {
     pub status: Status,
     pub now: Duration,
+    records: Records,
 }
 
 impl Scene {
     pub fn new(text: &str) -> Self {
-        let mut scene = Self { status: Status::default(), now: Duration::ZERO };
+        let mut scene =
+            Self { status: Status::default(), now: Duration::ZERO, records: Records::new() };
         scene.configure(text);
         scene.bus(BusEvent::Up);
         scene
@@ -37,6 +40,10 @@ impl Scene {
 
     pub fn bus(&mut self, event: BusEvent) {
         self.record(Event::Bus("main", &event));
+        let profile = lock(&self.status.buses)[0].figures.config.defaults.clone();
+        for change in self.records.follow(&event, &profile, self.now) {
+            self.status.record(Event::Bus("main", &change), self.now);
+        }
     }
 
     pub fn replies(&mut self, address: u8, times: usize) {
@@ -249,6 +256,10 @@ fn the_reference_has_every_field() {
     }
     let mut scene = Scene::new("");
     scene.connect(1, "10.0.0.1:1");
-    scene.bus(BusEvent::Late { address: 1, by: ms(1), timeout: ms(750) });
+    let (address, reason) = (1, crate::exchange::Wait::Rest);
+    scene.faults(address, Fault::Timeout, 1);
+    scene.bus(BusEvent::Late { address, by: ms(1), timeout: ms(750) });
+    scene.bus(BusEvent::Waited { address, reason, time: ms(1) });
+    scene.bus(BusEvent::Waiting { address, reason, most: ms(1000) });
     check(&scene.json(), &std::fs::read_to_string("docs/status.md").unwrap());
 }

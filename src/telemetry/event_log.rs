@@ -11,10 +11,10 @@ use super::log::AUDIT;
 use super::throttle::Throttle;
 use crate::config::show_duration;
 use crate::exchange::advice::{
-    Medium, departure_advice, fault_advice, offline_advice, quirk_advice, refusal_advice,
-    rejection_advice, reopen_advice,
+    Medium, OWED_REPLY, departure_advice, fault_advice, offline_advice, quirk_advice,
+    refusal_advice, rejection_advice, reopen_advice,
 };
-use crate::exchange::{BusEvent, Event, Exchange, Outcome, Peer};
+use crate::exchange::{BusEvent, Event, Exchange, Outcome, Peer, Wait};
 use crate::protocol::{Hex, request};
 use crate::status::Hint;
 use crate::sync::lock;
@@ -135,9 +135,18 @@ impl EventLog {
             );
         } else if let (Outcome::Busy, Some(bus), Some(_)) = (answer.outcome, bus, answer.queue_wait)
         {
-            let advice =
-                "a request found no room on the line in time: poll less, or raise `queue_timeout`";
-            throttled!(self, ("busy", bus, None), warn!(bus, unit, "{advice}"));
+            let (wait, advice) = (
+                answer.held_for.map(Wait::label),
+                match answer.held_for {
+                    Some(_) => {
+                        "a request was held back for its slave until its deadline: raise `queue_timeout`"
+                    }
+                    None => {
+                        "a request found no room on the line in time: poll less, or raise `queue_timeout`"
+                    }
+                },
+            );
+            throttled!(self, (advice, bus, None), warn!(bus, unit, wait, "{advice}"));
         }
     }
 
@@ -215,7 +224,36 @@ impl EventLog {
                     warn!(bus, address, "{advice}")
                 );
             }
+            BusEvent::Waiting { address, reason: Wait::OwedReply, most } => throttled!(
+                self,
+                ("held", bus, Some(address)),
+                warn!(
+                    bus,
+                    address,
+                    "the slave owes a reply, so a request waits up to {} ms: {OWED_REPLY}",
+                    most.as_millis()
+                )
+            ),
+            BusEvent::Waited { address, reason, time } => {
+                debug!(
+                    bus,
+                    address,
+                    wait = reason.label(),
+                    "a request was held back for {time:.1?}"
+                );
+            }
+            BusEvent::Record { address, ref snapshot } => {
+                debug!(
+                    bus,
+                    address,
+                    state = snapshot.state.label(),
+                    prompt = snapshot.is_prompt,
+                    owed = snapshot.owed_replies,
+                    "the slave's record has changed"
+                );
+            }
             BusEvent::Occupied(_)
+            | BusEvent::Waiting { .. }
             | BusEvent::Doubted
             | BusEvent::Background(_)
             | BusEvent::Queue(_)

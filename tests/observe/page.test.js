@@ -76,7 +76,7 @@ test("the figures are live, and an update keeps what the user has selected", asy
   await shows("#verdict", /No problem found/);
   await shows(".clients tbody", /127\.0\.0\.1:\d+\s+demo\s+[1-9][\d.]*\/s\s+[1-9][\d.]*%/);
   await page.evaluate(() => getSelection().selectAllChildren(document.querySelector(".bus td b")));
-  const replies = async () => parseInt(await text(".bus tbody tr:first-child td:nth-child(5)"));
+  const replies = async () => parseInt(await text(".bus tbody tr:first-child td:nth-child(6)"));
   const before = await replies();
   await ask(site, 1, "01 0100 0001");
   await shows(".faults", /Exception 02\s+relays/);

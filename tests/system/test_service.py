@@ -292,8 +292,7 @@ class Service(unittest.TestCase):
         self.start()
         pid = self.show("MainPID")
         self.addCleanup(self.vm.run, INSTALL)
-        # Keeping is also the default answer to the question that dpkg would ask.
-        self.vm.run("dpkg --force-confdef -i /later.deb")
+        self.vm.run("dpkg -i /later.deb </dev/null")
         self.assertEqual(self.vm.run(f"cat {FILE}"), BUS.strip())
         self.assertNotEqual(self.show("MainPID"), pid)
         self.vm.wait_for("ok", HEALTH)

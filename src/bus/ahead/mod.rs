@@ -7,20 +7,22 @@
 mod blocks;
 mod plan;
 
-use std::collections::BTreeMap;
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Job;
 use super::recent::Recent;
+use super::slaves::Slaves;
 use super::span::Span;
 use crate::config::{Profile, ReadAhead};
 use blocks::{Block, Known};
 use plan::Plan;
 
+const MOST_RANGES: usize = 4096;
+
 #[derive(Clone, Copy, PartialEq)]
-enum Trouble {
+pub enum Trouble {
     /// One damaged reply says nothing, but the next block must not be damaged too.
     Garbled,
     BlockFailed(Span),
@@ -47,9 +49,8 @@ pub struct Refresh {
 
 #[derive(Default)]
 pub struct Ahead {
-    ranges: Recent<(u8, Span), Known>,
-    troubles: BTreeMap<u8, Trouble>,
-    /// Made from those two, and dropped when they change in more than a time of fetching.
+    ranges: Recent<(u8, Span), Known, MOST_RANGES>,
+    /// Made from those and the slaves' troubles, and dropped when they change in more than a time of fetching.
     plan: Option<Plan>,
     /// No refresh is due before then. `None`: not before something has changed.
     pub look_at: Option<Instant>,
@@ -62,6 +63,14 @@ fn all_of(address: u8) -> RangeInclusive<(u8, Span)> {
 /// The keys of the ranges that begin within `span`.
 fn within(address: u8, span: Span) -> Range<(u8, Span)> {
     (address, Span { end: 0, ..span })..(address, Span { start: span.end, end: 0, ..span })
+}
+
+fn trouble(slaves: &Slaves, address: u8) -> Option<Trouble> {
+    slaves.habits(address)?.blocks
+}
+
+fn takes_blocks(slaves: &Slaves, address: u8) -> bool {
+    trouble(slaves, address).is_none_or(|trouble| trouble == Trouble::Garbled)
 }
 
 impl Ahead {
@@ -96,30 +105,32 @@ impl Ahead {
     }
 
     /// The block to ask for in place of `read`.
-    pub fn widen<T>(&self, read: &Job<T>, has_wire: bool, now: Instant) -> Option<Span> {
+    pub fn widen<T>(
+        &self,
+        read: &Job<T>,
+        slaves: &Slaves,
+        has_wire: bool,
+        now: Instant,
+    ) -> Option<Span> {
         let (address, span) =
-            self.key(read, now).filter(|(address, _)| self.takes_blocks(*address))?;
+            self.key(read, now).filter(|(address, _)| takes_blocks(slaves, *address))?;
         let blocks = blocks::cut(self.ranges.range(all_of(address)), has_wire, now);
         // Another block may cover it too, but only its own is within its limits.
         let own = blocks.iter().rfind(|block| block.first <= span)?;
         Some(own.span).filter(|block| *block != span)
     }
 
-    fn takes_blocks(&self, address: u8) -> bool {
-        self.troubles.get(&address).is_none_or(|trouble| *trouble == Trouble::Garbled)
-    }
-
     /// A read of `span` has ended. It `is_block` if it stood for several ranges.
     pub fn fetched(
         &mut self,
-        address: u8,
-        span: Span,
+        (address, span): (u8, Span),
+        trouble: &mut Option<Trouble>,
         profile: &Arc<Profile>,
         is_block: bool,
         fetch: Fetch,
         now: Instant,
     ) {
-        let before = self.troubles.remove(&address);
+        let before = *trouble;
         let after = match fetch {
             Fetch::Values { asked, cost } => {
                 if let Some(Trouble::BlockFailed(block)) = before {
@@ -146,7 +157,7 @@ impl Ahead {
             }
         };
         self.plan.take_if(|_| after != before);
-        self.troubles.extend(after.map(|trouble| (address, trouble)));
+        *trouble = after;
         self.look_at = Some(now);
     }
 
@@ -163,28 +174,29 @@ impl Ahead {
     /// The block that will be stale first. `ready_at` says when a read may go at the earliest.
     pub fn next_refresh(
         &mut self,
+        slaves: &Slaves,
         has_wire: bool,
         ready_at: impl Fn(u8, Span, &Profile) -> Instant,
         now: Instant,
     ) -> Option<Refresh> {
         let plan = self.plan.take().filter(|plan| plan.is_current(now));
-        let plan = plan.unwrap_or_else(|| Plan::new(self.polled(has_wire, now), now));
+        let plan = plan.unwrap_or_else(|| Plan::new(self.polled(slaves, has_wire, now), now));
         self.plan.insert(plan).next(ready_at, now)
     }
 
-    fn polled(&self, has_wire: bool, now: Instant) -> Vec<Block<'_>> {
+    fn polled(&self, slaves: &Slaves, has_wire: bool, now: Instant) -> Vec<Block<'_>> {
         let polled = || {
             self.ranges.range(..).filter(|((address, _), known)| {
                 known.profile.read_ahead == ReadAhead::Poll
-                    && self.troubles.get(address) != Some(&Trouble::Silent)
+                    && trouble(slaves, *address) != Some(Trouble::Silent)
             })
         };
         let mut blocks = blocks::cut(
-            polled().filter(|((address, _), _)| self.takes_blocks(*address)),
+            polled().filter(|((address, _), _)| takes_blocks(slaves, *address)),
             has_wire,
             now,
         );
-        for range in polled().filter(|((address, _), _)| !self.takes_blocks(*address)) {
+        for range in polled().filter(|((address, _), _)| !takes_blocks(slaves, *address)) {
             blocks.extend(blocks::cut([range].into_iter(), has_wire, now));
         }
         blocks
@@ -203,7 +215,6 @@ impl Ahead {
     /// Forgets all about the slaves that have new settings.
     pub fn forget(&mut self, changed: impl Fn(u8) -> bool) {
         self.ranges.retain(|(address, _)| !changed(*address));
-        self.troubles.retain(|address, _| !changed(*address));
         self.plan = None;
     }
 }

@@ -152,8 +152,16 @@ mod tests {
                 looks.set(looks.get() + 1);
                 now
             };
-            let Refresh { span, .. } = ahead.next_refresh(false, ready_at, now).unwrap();
-            ahead.fetched(1, span, profile, false, Fetch::Values { asked: now, cost }, now);
+            let Refresh { span, .. } =
+                ahead.next_refresh(&Default::default(), false, ready_at, now).unwrap();
+            ahead.fetched(
+                (1, span),
+                &mut None,
+                profile,
+                false,
+                Fetch::Values { asked: now, cost },
+                now,
+            );
             spans.insert(span);
         }
         assert_eq!((spans.len(), looks.get()), (1000, 1000));

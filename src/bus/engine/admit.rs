@@ -5,13 +5,13 @@
 
 use std::time::Instant;
 
-use super::{Engine, LinkState};
-use crate::bus::health::{AT_ONCE, Admission};
-use crate::bus::queues::Entry;
+use super::{Engine, LinkState, stand};
 use crate::bus::scheduler::{Bid, Class};
+use crate::bus::slaves::{AT_ONCE, Admission, Hold, Share};
+use crate::bus::waiter::{Standing, Waiter};
 use crate::bus::{Answer, ClientId};
 use crate::config::Priority;
-use crate::exchange::{Outcome, Source};
+use crate::exchange::{BusEvent, Outcome, Source, Wait};
 use crate::protocol::exception;
 
 /// The gateway's own exception for `outcome`.
@@ -26,65 +26,57 @@ pub fn failure(outcome: Outcome, request: &[u8]) -> Answer {
 
 pub enum Decision {
     Answer(Answer),
-    /// It may not be sent before then, and holds nobody up meanwhile.
-    Park {
-        until: Instant,
-        is_free: bool,
-    },
-    /// It waits for its turn. It `is_free` if it needs no ration.
-    Queue {
-        is_free: bool,
-    },
+    /// It may not be sent yet, and holds nobody up meanwhile.
+    Hold(Hold),
+    /// It waits for its turn, perhaps out of this share of the line.
+    Queue(Option<Share>),
 }
 
 impl<T> Engine<T> {
     /// What is to become of the head of `client`'s queue now.
     pub(super) fn decide(&mut self, client: ClientId, now: Instant) -> Option<Decision> {
-        let entry @ Entry { job, .. } = self.queues.head(client)?;
+        let head @ Waiter { job, .. } = self.queues.head(client)?;
         // "Busy" would tell the client of a write that has been tried that it was never sent.
         let fail = |outcome| {
-            Some(Decision::Answer(
-                entry.failure.clone().unwrap_or_else(|| failure(outcome, &job.request)),
-            ))
+            let answer = head.failure().cloned().unwrap_or_else(|| failure(outcome, &job.request));
+            Some(Decision::Answer(answer))
         };
         if self.link == LinkState::Down {
             return fail(Outcome::Down);
         }
-        if self.is_stopping() || entry.deadline <= now || Some(job.received) < self.link_changed {
+        if self.is_stopping() || head.has_expired(now) || Some(job.received) < self.link_changed {
             return fail(Outcome::Busy);
         }
-        let admission = if entry.is_rationed {
-            Admission::Rationed { probe: false }
-        } else {
-            let flying = self
-                .flight
-                .as_ref()
-                .is_some_and(|flight| !flight.is_rationed && flight.turn.is_some());
-            self.health.admit(job, flying || self.queues.others_wait(client), now)
-        };
-        match admission {
-            Admission::Denied if entry.is_read => return fail(Outcome::Offline),
-            Admission::Denied => {
-                return Some(Decision::Park { until: now + AT_ONCE, is_free: false });
+        let admission = match head.again().and_then(|again| again.ration) {
+            Some(share) => Admission::Rationed { share, is_probe: false },
+            None => {
+                let is_in_use = self
+                    .flight
+                    .as_ref()
+                    .is_some_and(|flight| flight.ration.is_none() && flight.turn.is_some());
+                self.slaves.admit(job, is_in_use || self.queues.others_wait(client), now)
             }
-            Admission::Rationed { probe: true } => {}
-            Admission::Rationed { probe: false } | Admission::Free => {
-                let known = self.ahead.asked(job, now);
-                let reply =
-                    if known { self.cache.get_part(job, now) } else { self.cache.get(job, now) };
-                if reply.is_some() {
-                    return Some(Decision::Answer(Answer {
-                        source: Source::Cache,
-                        ..Answer::local(Outcome::Ok, reply)
-                    }));
-                }
+        };
+        let (ration, is_probe) = match admission {
+            Admission::Free => (None, false),
+            Admission::Rationed { share, is_probe } => (Some(share), is_probe),
+            Admission::Denied if head.is_read() => return fail(Outcome::Offline),
+            Admission::Denied => {
+                return Some(Decision::Hold(Hold { until: now + AT_ONCE, reason: Wait::Ration }));
+            }
+        };
+        if !is_probe {
+            let known = self.ahead.asked(job, now);
+            let reply =
+                if known { self.cache.get_part(job, now) } else { self.cache.get(job, now) };
+            if reply.is_some() {
+                let answer = Answer { source: Source::Cache, ..Answer::local(Outcome::Ok, reply) };
+                return Some(Decision::Answer(answer));
             }
         }
-        let is_free = admission == Admission::Free;
-        Some(match self.line.blocked_until(job.address, &job.request, &job.profile) {
-            Some(until) if until > now => Decision::Park { until, is_free },
-            _ => Decision::Queue { is_free },
-        })
+        let request = head.repeats().map_or(&job.request, |(read, _)| read);
+        let hold = self.line.hold(job.address, request, &job.profile, &self.slaves, now);
+        Some(hold.map_or(Decision::Queue(ration), Decision::Hold))
     }
 
     /// Answers `client`'s requests until one needs the line, and hands that to the scheduler.
@@ -105,60 +97,56 @@ impl<T> Engine<T> {
 
     /// Returns whether the head has been answered.
     pub(super) fn carry_out(&mut self, client: ClientId, decision: Decision, now: Instant) -> bool {
-        let (parked, is_free) = match decision {
+        let (standing, hold) = match decision {
             Decision::Answer(answer) => {
-                let Some(mut entry) = self.queues.pop(client) else { return false };
-                if entry.deadline <= now {
-                    entry
-                        .queue_wait
-                        .get_or_insert(now.saturating_duration_since(entry.job.received));
+                let Some(mut head) = self.queues.pop(client) else { return false };
+                if head.has_expired(now) {
+                    head.queue_wait.get_or_insert(now.saturating_duration_since(head.job.received));
                 }
-                self.answer(entry, answer);
+                self.answer(head, answer, now);
                 return true;
             }
-            Decision::Park { until, is_free } => (Some(until), is_free),
-            Decision::Queue { is_free } => (None, is_free),
+            Decision::Hold(hold) => {
+                (Standing::Held { reason: hold.reason, since: now }, Some(hold))
+            }
+            Decision::Queue(None) => (Standing::Ready, None),
+            Decision::Queue(Some(_)) => (Standing::Rationed, None),
         };
         let half_closed = self.queues.of(client).is_some_and(|queue| queue.half_closed);
         let patience = self.config().queue_timeout;
-        let Some(entry) = self.queues.head_mut(client, now) else { return false };
-        parked.into_iter().for_each(|until| entry.pause(now, until));
-        let class = match entry.job.priority {
-            _ if half_closed && entry.is_read => Class::Last,
+        let Some(head) = self.queues.head_mut(client, now) else { return false };
+        let goes_on = matches!(
+            (head.standing, hold),
+            (Standing::Held { reason, .. }, Some(hold)) if reason == hold.reason
+        );
+        if !goes_on {
+            stand(head, standing, now, &mut self.events);
+        }
+        if let Some(Hold { until, reason }) = hold {
+            self.events.push(BusEvent::Waiting {
+                address: head.job.address,
+                reason,
+                most: until - now,
+            });
+        }
+        let class = match head.job.priority {
+            _ if half_closed && head.is_read() => Class::Last,
             Priority::High => Class::High,
             Priority::Normal => Class::Normal,
         };
-        let bid = Bid {
-            class,
-            writes: !entry.is_read,
-            urgent_at: entry.deadline.checked_sub(patience / 2).unwrap_or(now),
-            number: entry.number.unwrap_or_default(),
-            goes_first: entry.goes_first,
-        };
-        let address = entry.job.address;
-        self.scheduler.enter(client, bid);
-        self.queues.list(client, is_free && parked.is_none());
-        match (parked, &mut self.flight) {
-            (Some(until), _) => {
-                self.scheduler.park(client, until);
-                if is_free {
-                    self.health.held_up(client, address, now);
-                }
-            }
-            (None, Some(flight)) if is_free => _ = flight.others_wait_since.get_or_insert(now),
-            (None, _) => {}
-        }
+        let urgent_at = head.deadline().and_then(|deadline| deadline.checked_sub(patience / 2));
+        let (writes, number) = (!head.is_read(), head.number.unwrap_or_default());
+        self.scheduler
+            .enter(client, Bid { class, writes, urgent_at: urgent_at.unwrap_or(now), number });
+        self.queues.list(client);
+        hold.into_iter().for_each(|hold| self.scheduler.park(client, hold.until));
         false
     }
 
     /// The head of `client`'s queue is not to be passed again.
     pub(super) fn promote(&mut self, client: ClientId, now: Instant) {
         if self.queues.of(client).is_some_and(|queue| !queue.sending) {
-            let deadline = now + self.config().queue_timeout;
-            self.queues
-                .head_mut(client, deadline)
-                .into_iter()
-                .for_each(|head| head.goes_first = true);
+            self.scheduler.promote(client, self.queues.head(client).and_then(|head| head.number));
             self.admit(client, now);
         }
     }

@@ -3,17 +3,17 @@
 use std::time::Instant;
 
 use super::admit::{Decision, failure};
-use super::{Action, Engine, Flight, Waiting};
+use super::{Action, Engine, Flight, Waiting, stand};
 use crate::bus::Job;
 use crate::bus::ahead::Refresh;
 use crate::bus::batch::{Batch, Form};
-use crate::bus::health::AT_ONCE;
-use crate::bus::line::fault;
-use crate::bus::queues::Entry;
+use crate::bus::line::{Findings, fault};
 use crate::bus::scheduler::Turn;
+use crate::bus::slaves::{AT_ONCE, Share};
 use crate::bus::span::Span;
+use crate::bus::waiter::{Standing, Try, Waiter};
 use crate::config::Profile;
-use crate::exchange::{BusEvent, Fault, Outcome};
+use crate::exchange::{BusEvent, Fault, Outcome, Wait};
 use crate::protocol::{Framing, request};
 
 impl<T> Engine<T> {
@@ -21,7 +21,7 @@ impl<T> Engine<T> {
     pub(super) fn choose(&mut self, now: Instant) -> Action {
         while let Some(turn) = self.scheduler.next(now) {
             let decision = match self.decide(turn.client, now) {
-                Some(Decision::Queue { .. }) => match self.await_silence(turn, now) {
+                Some(Decision::Queue(ration)) => match self.await_silence(turn, ration, now) {
                     Ok(action) => return action,
                     Err(jammed) => jammed,
                 },
@@ -40,16 +40,30 @@ impl<T> Engine<T> {
     }
 
     /// Starts the turn if the line is free. It fails if the line has not fallen silent for a timeout.
-    fn await_silence(&mut self, turn: Turn, now: Instant) -> Result<Action, Option<Decision>> {
+    fn await_silence(
+        &mut self,
+        turn: Turn,
+        ration: Option<Share>,
+        now: Instant,
+    ) -> Result<Action, Option<Decision>> {
         let Job { address, ref profile, ref request, received, .. } =
             self.queues.head(turn.client).ok_or(None)?.job;
         let (since, long_gap) = match self.waiting {
             Waiting::ForSilence { since, long_gap } => (since, long_gap),
             Waiting::No | Waiting::ForRequests(_) => (now, None),
         };
-        let free_at = self.line.free_at(profile);
+        let free_at = self.line.free_at(profile, &self.slaves);
         if free_at <= now {
-            let action = self.start(turn, now).ok_or(None)?;
+            let is_turnaround = since < self.line.turnaround_until();
+            let reason =
+                is_turnaround.then_some(Wait::Turnaround).or(profile.gap.map(|_| Wait::Gap));
+            let time = now.saturating_duration_since(since.max(received));
+            self.events.extend(reason.filter(|_| !time.is_zero()).map(|reason| BusEvent::Waited {
+                address,
+                reason,
+                time,
+            }));
+            let action = self.start(turn, ration, now).ok_or(None)?;
             long_gap.into_iter().for_each(|passed| self.promote(passed, now));
             return Ok(action);
         }
@@ -60,28 +74,34 @@ impl<T> Engine<T> {
                 + profile.timeout
                 + self.line.gap(profile),
         ) {
-            return Ok(self.wait(Some(free_at)));
+            return Ok(self.wait(Some(free_at), now));
         }
         self.events.push(fault(Some(address), Fault::Jammed));
         Err(Some(Decision::Answer(failure(Outcome::Damaged, request))))
     }
 
-    fn start(&mut self, turn: Turn, now: Instant) -> Option<Action> {
-        if !self.line.clear(&mut self.events) {
+    fn start(&mut self, turn: Turn, ration: Option<Share>, now: Instant) -> Option<Action> {
+        if !self.clear_line(now) {
             return Some(self.reopen(now));
         }
-        let head @ Entry { job, .. } = self.queues.head(turn.client)?;
+        let head @ Waiter { job, .. } = self.queues.head(turn.client)?;
         let address = job.address;
-        self.events.extend(head.failure.as_ref().map(|_| BusEvent::Retry { address }));
-        let is_rationed = head.is_rationed || self.health.start(job, now);
-        let may_widen = !is_rationed
-            && !head.alone
-            && head.repeats.is_none()
+        self.events.extend(head.failure().map(|_| BusEvent::Retry { address }));
+        if ration.is_some() && head.again().is_none_or(|again| again.ration.is_none()) {
+            self.slaves.take_turn(job, now);
+        }
+        let may_widen = ration.is_none()
+            && matches!(head.next_try, Try::First)
             && !self.config().is_broadcast(address);
-        let block = self.ahead.widen(job, self.has_wire(), now).filter(|_| may_widen);
-        let barred = self.unmergeable.get(&(address, request::function(&job.request)));
-        let may_merge = may_widen && block.is_none() && barred.is_none_or(|until| *until <= now);
-        if !head.is_read {
+        // A wider read is another read, and may be held where this one is not.
+        let is_clear = !self.slaves.holds_any(address, now);
+        let block = self.ahead.widen(job, &self.slaves, self.has_wire(), now);
+        let block = block.filter(|_| may_widen && is_clear);
+        let function = request::function(&job.request);
+        let barred = self.slaves.habits(address).and_then(|it| it.unmergeable.get(&function));
+        let may_merge =
+            may_widen && is_clear && block.is_none() && barred.is_none_or(|until| *until <= now);
+        if !head.is_read() {
             self.empty_memory(
                 Some(address).filter(|&address| !self.config().is_broadcast(address)),
                 now,
@@ -95,62 +115,66 @@ impl<T> Engine<T> {
         }
         for member in &mut batch.members {
             member.queue_wait.get_or_insert(now.saturating_duration_since(member.job.received));
-            (member.is_rationed, member.goes_first) = (is_rationed, false);
+            stand(member, Standing::Aside, now, &mut self.events);
             self.scheduler.leave(member.job.client);
             self.queues.of(member.job.client).into_iter().for_each(|queue| queue.sending = true);
         }
         self.waiting = Waiting::No;
-        Some(self.transmit(batch, Some(turn), is_rationed, now))
+        Some(self.transmit(batch, Some(turn), ration, now))
     }
 
     fn transmit(
         &mut self,
         batch: Batch<T>,
         turn: Option<Turn>,
-        is_rationed: bool,
+        ration: Option<Share>,
         now: Instant,
     ) -> Action {
         let will_retry =
-            batch.form != Form::Plain || batch.members.first().is_none_or(Entry::may_retry);
+            batch.form != Form::Plain || batch.members.first().is_none_or(Waiter::may_retry);
         let (request, profile, speed) =
             (batch.request.clone(), batch.profile.clone(), batch.profile.speed);
-        let frame = self.line.begin(batch.address, request, profile, will_retry, now);
-        let others_wait_since =
-            turn.filter(|turn| self.queues.others_wait(turn.client)).map(|_| now);
-        self.flight = Some(Flight { batch, turn, started: now, is_rationed, others_wait_since });
+        let frame =
+            self.line.begin(batch.address, request, profile, will_retry, &mut self.slaves, now);
+        self.flight = Some(Flight { batch, turn, started: now, ration });
         Action::Transmit(frame, speed)
     }
 
     /// No client's request can go, so the line is free for `read_ahead = "poll"`.
     fn refresh(&mut self, now: Instant) -> Action {
         if self.ahead.look_at.is_none_or(|at| at > now) {
-            return self.wait(self.ahead.look_at);
+            return self.wait(self.ahead.look_at, now);
         }
         let ready_at = |address, span: Span, profile: &Profile| {
-            let blocked = self.line.blocked_until(address, &span.request(), profile);
+            let hold = self.line.hold(address, &span.request(), profile, &self.slaves, now);
             // A refresh would begin a new `rest` under a client that waits for the end of this one.
             let is_wanted =
                 self.queues.length() > 0 && !self.queues.asking_anything(address).is_empty();
-            blocked.unwrap_or(now).max(now).max(self.line.free_at(profile))
+            hold.map_or(now, |hold| hold.until).max(self.line.free_at(profile, &self.slaves))
                 + AT_ONCE * is_wanted.into()
         };
-        let next = self.ahead.next_refresh(self.has_wire(), ready_at, now);
+        let next = self.ahead.next_refresh(&self.slaves, self.has_wire(), ready_at, now);
         self.ahead.look_at = next.as_ref().map(|next| next.due);
         let Some(Refresh { address, span, profile, is_block, .. }) =
             next.filter(|next| next.due <= now)
         else {
-            return self.wait(self.ahead.look_at);
+            return self.wait(self.ahead.look_at, now);
         };
-        if !self.line.clear(&mut self.events) {
+        if !self.clear_line(now) {
             return self.reopen(now);
         }
         let form = if is_block { Form::Block } else { Form::Plain };
         self.transmit(
             Batch { address, profile, request: span.request(), form, members: Vec::new() },
             None,
-            false,
+            None,
             now,
         )
+    }
+
+    /// Returns whether the link can still be used.
+    fn clear_line(&mut self, now: Instant) -> bool {
+        self.line.clear(&mut Findings { slaves: &mut self.slaves, events: &mut self.events, now })
     }
 
     fn has_wire(&self) -> bool {

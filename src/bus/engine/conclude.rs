@@ -7,17 +7,14 @@ use super::admit::failure;
 use super::{Engine, Flight, Phase};
 use crate::bus::ahead::Fetch;
 use crate::bus::batch::{Batch, Form, share_of};
-use crate::bus::health::AT_ONCE;
 use crate::bus::line::Ending;
-use crate::bus::queues::Entry;
+use crate::bus::slaves::{AT_ONCE, HABIT_LASTS};
 use crate::bus::span::Span;
+use crate::bus::waiter::{Again, Try, Waiter};
 use crate::bus::{Answer, ClientId, Job};
 use crate::config::{Broadcast, ReadAhead};
-use crate::exchange::{BusEvent, Outcome, Source};
+use crate::exchange::{BusEvent, Outcome, Source, Wait};
 use crate::protocol::{exception, reply, request};
-
-/// One client's bad range can spoil a merged read, so a refusal is not remembered for good.
-const MERGE_PAUSE: Duration = Duration::from_secs(600);
 
 impl<T> Engine<T> {
     pub(super) fn conclude(&mut self, flight: Flight<T>, ending: Ending, now: Instant) {
@@ -27,22 +24,33 @@ impl<T> Engine<T> {
         let clients: Vec<ClientId> = members.iter().map(|member| member.job.client).collect();
         let number = members.first().and_then(|leader| leader.number);
         let is_blocked =
-            !profile.rest.is_zero() || matches!(ending, Ending::Silence | Ending::Invalid);
+            !profile.rest.is_zero() || matches!(ending, Ending::Silence { .. } | Ending::Invalid);
+        // One lost frame says nothing against a wide read, so that is tried again as it was.
+        let is_lost_frame = matches!(ending, Ending::Silence { .. })
+            && !self.slaves.may_be_slow(address, profile, now)
+            && members.first().is_some_and(|leader| {
+                leader.is_in_doubt() || profile.retry_silence && leader.may_retry()
+            });
         self.events.push(BusEvent::Occupied(cost));
+        if members.first().is_some_and(Waiter::is_in_doubt) {
+            self.events.push(BusEvent::Waited { address, reason: Wait::Repeat, time: cost });
+        }
         match flight.turn {
             Some(turn) => self.scheduler.charge(turn, &clients, cost),
             None => self.events.push(BusEvent::Background(cost)),
         }
-        self.line.rest(address, profile, now);
+        self.slaves.rest(address, profile, now);
         if !self.config().is_broadcast(address) {
             self.judge_slave(&flight, &ending, now);
-            self.remember(&flight.batch, &ending, cost, now);
+            if !is_lost_frame {
+                self.remember(&flight.batch, &ending, cost, now);
+            }
         }
         // A client that has just been answered may well ask again.
         let pause = if clients.is_empty() { Duration::ZERO } else { AT_ONCE };
         self.ahead.look_at = self.ahead.look_at.map(|_| now + pause);
 
-        self.answer_or_retry(flight.batch, &ending, cost, now);
+        self.answer_or_retry(flight, &ending, is_lost_frame, cost, now);
         for &client in &clients {
             self.queues.of(client).into_iter().for_each(|queue| queue.sending = false);
         }
@@ -60,27 +68,18 @@ impl<T> Engine<T> {
     }
 
     fn judge_slave(&mut self, flight: &Flight<T>, ending: &Ending, now: Instant) {
-        let Batch { address, ref request, ref profile, form, ref members } = flight.batch;
+        let Batch { form, ref members, .. } = flight.batch;
         match (ending, members.first()) {
             (Ending::Reply { .. }, _) if form == Form::Plain || has_values(ending) => {
-                members.iter().for_each(|member| self.health.answered(&member.job, now));
+                members.iter().for_each(|member| self.slaves.job_answered(&member.job, now));
             }
             // A read that no client has sent says nothing about the slave.
-            (Ending::Silence | Ending::Invalid, Some(Entry { job, .. })) if form == Form::Plain => {
-                let was_offline = self.health.is_offline(address);
-                if self.health.missed(job, now) {
-                    self.events.push(BusEvent::Slave { address, up: false });
-                }
-                if flight.is_rationed || was_offline {
-                    let window_ends =
-                        self.line.blocked_until(address, request, profile).unwrap_or(now);
-                    self.health.wasted(
-                        job,
-                        flight.started,
-                        flight.others_wait_since,
-                        window_ends,
-                        now,
-                    );
+            (Ending::Silence { .. } | Ending::Invalid, Some(Waiter { job, .. }))
+                if form == Form::Plain =>
+            {
+                self.slaves.job_missed(job, *ending == Ending::Silence { is_utter: true }, now);
+                if let Some(share) = flight.ration {
+                    self.slaves.charge(job, share, flight.started, now);
                 }
             }
             _ => {}
@@ -93,11 +92,12 @@ impl<T> Engine<T> {
             Ending::Reply { asked, .. } if has_values(ending) => Fetch::Values { asked, cost },
             Ending::Reply { .. } => Fetch::Exception,
             Ending::Garbled | Ending::Disconnected => Fetch::Garbled,
-            Ending::Silence | Ending::Invalid | Ending::Down => Fetch::Missed,
+            Ending::Silence { .. } | Ending::Invalid | Ending::Down => Fetch::Missed,
             Ending::Doubtful | Ending::Sent => return,
         };
         if form == Form::Merged && matches!(fetch, Fetch::Exception | Fetch::Missed) {
-            self.unmergeable.insert((address, request::function(request)), now + MERGE_PAUSE);
+            let unmergeable = &mut self.slaves.habits_mut(address).unmergeable;
+            unmergeable.insert(request::function(request), now + HABIT_LASTS);
             self.events.push(BusEvent::MergeRefused { address });
         }
         // What was read under the old settings must not outlive them.
@@ -109,7 +109,7 @@ impl<T> Engine<T> {
         }
         let reads_ahead = profile.read_ahead != ReadAhead::Off;
         if let (Ending::Reply { pdu, asked, .. }, Fetch::Values { .. }) = (ending, fetch) {
-            for Entry { job, .. } in members.iter().filter(|member| member.is_read) {
+            for Waiter { job, .. } in members.iter().filter(|member| member.is_read()) {
                 self.ahead.learn(job, now);
                 if let Some(share) =
                     share_of(request, pdu, &job.request).filter(|_| form != Form::Block)
@@ -122,44 +122,57 @@ impl<T> Engine<T> {
             }
         }
         if let Some(span) = Span::of(request).filter(|_| reads_ahead) {
-            self.ahead.fetched(address, span, profile, form != Form::Plain, fetch, now);
+            let trouble = &mut self.slaves.habits_mut(address).blocks;
+            self.ahead.fetched((address, span), trouble, profile, form != Form::Plain, fetch, now);
         }
     }
 
-    fn answer_or_retry(&mut self, batch: Batch<T>, ending: &Ending, cost: Duration, now: Instant) {
+    fn answer_or_retry(
+        &mut self,
+        Flight { batch, ration, .. }: Flight<T>,
+        ending: &Ending,
+        is_lost_frame: bool,
+        cost: Duration,
+        now: Instant,
+    ) {
         let sources: Vec<Source> =
             (0..batch.members.len()).map(|index| batch.source(index)).collect();
-        let (part, mut again) = (cost / sources.len().max(1) as u32, Vec::<Entry<T>>::new());
+        let (part, mut again) = (cost / sources.len().max(1) as u32, Vec::<Waiter<T>>::new());
         for (mut member, source) in batch.members.into_iter().zip(sources) {
             member.line_time += part;
-            member.repeats = None;
+            let client = member.job.client;
             let answer = Answer { source, ..self.answer_for(&member.job, &batch.request, ending) };
-            let is_there = self.queues.of(member.job.client).is_some();
+            let is_there = self.queues.of(client).is_some();
+            let is_repeat = *ending == Ending::Doubtful || is_lost_frame && member.is_in_doubt();
             // The failure of a wider read says nothing about its parts, so each goes by itself.
             let is_split =
                 batch.form != Form::Plain && !has_values(ending) && *ending != Ending::Down;
             // It cannot be answered before an earlier read of its client that goes again.
-            let follows = again.iter().any(|earlier| earlier.job.client == member.job.client);
-            if *ending == Ending::Doubtful && is_there {
-                (member.repeats, member.goes_first) =
-                    (Some((batch.request.clone(), batch.form)), true);
-                member.failure = Some(answer);
-            } else if is_split && is_there {
-                member.alone = true;
-            } else if is_there && (follows || deserves_retry(&member, ending, &answer)) {
+            let follows = again.iter().any(|earlier| earlier.job.client == client);
+            let is_retry = is_lost_frame
+                || !is_split
+                    && (follows || deserves_retry(&member, ending, &answer, ration.is_some()));
+            let (request, form) = (batch.request.clone(), batch.form);
+            if is_there && is_repeat {
+                member.next_try = Try::Repeat(Again { request, form, failure: answer, ration });
+            } else if is_there && is_retry {
                 member.retries = member.retries.saturating_add(1);
-                member.failure = Some(answer);
+                member.next_try = Try::Retry(Again { request, form, failure: answer, ration });
+            } else if is_there && is_split {
+                member.next_try = Try::Single;
             } else {
-                self.answer(
-                    member,
-                    if is_split { Answer::local(Outcome::Cancelled, None) } else { answer },
-                );
+                let answer =
+                    if is_split { Answer::local(Outcome::Cancelled, None) } else { answer };
+                self.answer(member, answer, now);
                 continue;
+            }
+            if !follows && (is_repeat || is_lost_frame) {
+                self.scheduler.promote(client, member.number);
             }
             member.extend(now + self.config().queue_timeout);
             again.push(member);
         }
-        again.into_iter().rev().for_each(|entry| self.queues.put_back(entry));
+        again.into_iter().rev().for_each(|waiter| self.queues.put_back(waiter));
     }
 
     fn answer_for(
@@ -186,22 +199,27 @@ impl<T> Engine<T> {
             Ending::Garbled | Ending::Invalid | Ending::Doubtful | Ending::Disconnected => {
                 failure(Outcome::Damaged, request)
             }
-            Ending::Silence => failure(Outcome::Timeout, request),
+            Ending::Silence { .. } => failure(Outcome::Timeout, request),
             Ending::Down => failure(Outcome::Down, request),
         }
     }
 }
 
-fn deserves_retry<T>(entry: &Entry<T>, ending: &Ending, answer: &Answer) -> bool {
-    let profile = &entry.job.profile;
+fn deserves_retry<T>(
+    waiter: &Waiter<T>,
+    ending: &Ending,
+    answer: &Answer,
+    is_rationed: bool,
+) -> bool {
+    let profile = &waiter.job.profile;
     let code = answer.reply.as_deref().and_then(exception::code);
-    entry.may_retry()
+    waiter.may_retry()
         && match ending {
             Ending::Garbled => true,
-            Ending::Disconnected => entry.is_read,
+            Ending::Disconnected => waiter.is_read(),
             // A slave that answers only rubbish would cost two timeouts for each probe.
-            Ending::Invalid => !entry.is_rationed || profile.retry_silence,
-            Ending::Silence => profile.retry_silence,
+            Ending::Invalid => !is_rationed || profile.retry_silence,
+            Ending::Silence { .. } => profile.retry_silence,
             Ending::Reply { .. } => {
                 answer.outcome == Outcome::Exception
                     && code.is_some_and(|code| profile.retry_exceptions.contains(&code))

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::{Action, Engine, LinkState, Phase};
 use crate::bus::line::Ending;
 use crate::config::{self, Profile};
-use crate::exchange::BusEvent;
+use crate::exchange::{BusEvent, Wait};
 
 /// A stopping bus keeps its port this long at most, so that whoever opens it next gets no late reply.
 const LONGEST_STOP: Duration = Duration::from_secs(1);
@@ -51,9 +51,18 @@ impl<T> Engine<T> {
 
     pub fn link_opened(&mut self, now: Instant) {
         self.line.opened(now);
-        if let LinkState::Opening(Some((client, since))) =
+        let LinkState::Opening { since, cut_off } =
             std::mem::replace(&mut self.link, LinkState::Open)
+        else {
+            return;
+        };
+        for head in self.queues.clients().into_iter().filter_map(|client| self.queues.head(client))
         {
+            let time = now.saturating_duration_since(since.max(head.job.received));
+            let (address, reason) = (head.job.address, Wait::Connecting);
+            self.events.push(BusEvent::Waited { address, reason, time });
+        }
+        if let Some(client) = cut_off {
             // Some requests make a device hang up, and must not get turn after turn for nothing.
             self.scheduler.fine(client, now.saturating_duration_since(since));
             self.admit(client, now);
@@ -62,9 +71,9 @@ impl<T> Engine<T> {
 
     /// A connection is being made, perhaps since the last one has just ended.
     pub fn link_opening(&mut self, now: Instant) {
-        if !matches!(self.link, LinkState::Opening(_)) {
+        if !matches!(self.link, LinkState::Opening { .. }) {
             let turn = self.flight.as_ref().and_then(|flight| flight.turn);
-            self.link = LinkState::Opening(turn.map(|turn| (turn.client, now)));
+            self.link = LinkState::Opening { since: now, cut_off: turn.map(|turn| turn.client) };
         }
         self.abandon(Ending::Disconnected, now);
     }
@@ -72,14 +81,14 @@ impl<T> Engine<T> {
     /// The link has failed, or could not be opened.
     pub fn link_lost(&mut self, now: Instant) {
         self.link = LinkState::Down;
-        self.line.unplugged();
+        self.line.unplugged(&mut self.slaves);
         self.empty_memory(None, now);
         self.abandon(Ending::Down, now);
         self.admit_all(self.queues.clients(), now);
     }
 
     fn abandon(&mut self, ending: Ending, now: Instant) {
-        self.line.lost();
+        self.line.lost(&mut self.slaves);
         if let Some(flight) = self.flight.take() {
             self.conclude(flight, ending, now);
         }
@@ -90,11 +99,15 @@ impl<T> Engine<T> {
         let closes_at = match std::mem::replace(&mut self.phase, Phase::Running) {
             Phase::Running => return None,
             Phase::Changing(config) => return self.apply(*config, now),
-            Phase::Stopping => self.line.unsettled_until().min(now + LONGEST_STOP),
+            Phase::Stopping => {
+                let settled_at =
+                    self.line.turnaround_until().max(self.slaves.last_hold().unwrap_or(now));
+                settled_at.min(now + LONGEST_STOP)
+            }
             Phase::Closing(at) => at,
         };
         self.phase = Phase::Closing(closes_at);
-        Some(self.wait(Some(closes_at).filter(|at| *at > now)))
+        Some(self.wait(Some(closes_at).filter(|at| *at > now), now))
     }
 
     fn apply(&mut self, new: config::Bus, now: Instant) -> Option<Action> {
@@ -106,11 +119,11 @@ impl<T> Engine<T> {
         let changed: [bool; 256] = std::array::from_fn(|address| {
             is_new_line || profiles(&new, address as u8).ne(profiles(old, address as u8))
         });
-        self.health.forget(|address| changed[usize::from(address)]);
+        self.slaves.clear(|address| changed[usize::from(address)]);
         self.ahead.forget(|address| changed[usize::from(address)]);
-        self.unmergeable.clear();
         self.empty_memory(None, now);
-        self.line.reconfigure(new);
+        self.line.reconfigure(new, &mut self.slaves);
+        self.publish(now);
         reopen.then_some(Action::Reopen)
     }
 

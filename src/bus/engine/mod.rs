@@ -7,7 +7,6 @@ mod choose;
 mod conclude;
 mod lifecycle;
 
-use std::collections::BTreeMap;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -15,13 +14,14 @@ use bytes::Bytes;
 use super::ahead::Ahead;
 use super::batch::Batch;
 use super::cache::Cache;
-use super::health::Health;
-use super::line::{Ending, Line};
-use super::queues::{Entry, Queues};
+use super::line::{Ending, Findings, Line};
+use super::queues::Queues;
 use super::scheduler::{Scheduler, Turn};
+use super::slaves::{Share, Slaves};
+use super::waiter::{Standing, Waiter};
 use super::{Answer, ClientId, Job};
 use crate::config;
-use crate::exchange::{BusEvent, Outcome};
+use crate::exchange::{BusEvent, Outcome, Wait};
 use crate::protocol::timing::Speed;
 
 #[derive(Debug, PartialEq)]
@@ -36,8 +36,11 @@ pub enum Action {
 
 #[derive(Clone, Copy, PartialEq)]
 enum LinkState {
-    /// Requests wait for it. If a connection ended under a client's request: whose, and when.
-    Opening(Option<(ClientId, Instant)>),
+    /// Requests wait for it. A connection may have ended under a client's request.
+    Opening {
+        since: Instant,
+        cut_off: Option<ClientId>,
+    },
     Open,
     /// Requests get exception 0A.
     Down,
@@ -59,9 +62,8 @@ struct Flight<T> {
     /// A refresh in the background is nobody's turn.
     turn: Option<Turn>,
     started: Instant,
-    is_rationed: bool,
-    /// Since when another connection has been ready.
-    others_wait_since: Option<Instant>,
+    /// It is likely to be in vain, and goes out of this share of the line.
+    ration: Option<Share>,
 }
 
 /// Why nothing is on the line.
@@ -80,7 +82,7 @@ pub struct Engine<T> {
     line: Line,
     queues: Queues<T>,
     scheduler: Scheduler,
-    health: Health,
+    slaves: Slaves,
     cache: Cache,
     ahead: Ahead,
     flight: Option<Flight<T>>,
@@ -89,8 +91,6 @@ pub struct Engine<T> {
     link_changed: Option<Instant>,
     phase: Phase,
     waiting: Waiting,
-    /// Until when each address and function is not merged.
-    unmergeable: BTreeMap<(u8, u8), Instant>,
     /// The results, for the caller to take.
     pub answers: Vec<(Job<T>, Answer)>,
     pub events: Vec<BusEvent>,
@@ -103,15 +103,14 @@ impl<T> Engine<T> {
             line: Line::new(config, now),
             queues: Queues::new(),
             scheduler: Scheduler::default(),
-            health: Health::default(),
+            slaves: Slaves::default(),
             cache: Cache::default(),
             ahead: Ahead::default(),
             flight: None,
-            link: LinkState::Opening(None),
+            link: LinkState::Opening { since: now, cut_off: None },
             link_changed: None,
             phase: Phase::Running,
             waiting: Waiting::No,
-            unmergeable: BTreeMap::new(),
             answers: Vec::new(),
             events: Vec::new(),
         }
@@ -129,10 +128,10 @@ impl<T> Engine<T> {
         if let Waiting::ForRequests(since) = self.waiting {
             self.waiting = Waiting::No;
             self.scheduler.idled(now.saturating_duration_since(since));
-            self.health.idled(since, now);
+            self.slaves.idled(since, now);
         }
         let client = job.client;
-        if self.queues.push(Entry::new(job, self.config().queue_timeout)) {
+        if self.queues.push(Waiter::new(job, self.config().queue_timeout)) {
             self.admit(client, now);
         }
     }
@@ -148,11 +147,11 @@ impl<T> Engine<T> {
     }
 
     /// The client has gone. What it has on the line runs to its end.
-    pub fn close(&mut self, client: ClientId) {
+    pub fn close(&mut self, client: ClientId, now: Instant) {
         self.scheduler.forget(client);
-        for mut entry in self.queues.remove(client) {
-            let answer = entry.failure.take().unwrap_or(Answer::local(Outcome::Cancelled, None));
-            self.answer(entry, answer);
+        for waiter in self.queues.remove(client) {
+            let answer = waiter.failure().cloned();
+            self.answer(waiter, answer.unwrap_or(Answer::local(Outcome::Cancelled, None)), now);
         }
     }
 
@@ -171,24 +170,24 @@ impl<T> Engine<T> {
 
     pub fn receive(&mut self, bytes: &[u8], now: Instant) {
         self.events.push(BusEvent::Received(Bytes::copy_from_slice(bytes)));
-        self.line.receive(bytes, now);
+        self.line.receive(bytes, &mut self.slaves, now);
     }
 
     /// Ends the transaction on the line if it is over, and begins no other. [`Self::poll`] does this too.
     pub fn settle(&mut self, now: Instant) {
-        let ending = self.line.poll(now, &mut self.events);
-        for address in self.line.alive.drain(..) {
-            self.events.extend(
-                self.health.alive(address).then_some(BusEvent::Slave { address, up: true }),
-            );
-        }
-        if let Some(address) = self.line.unblocked.take() {
-            self.admit_all(self.queues.asking_anything(address), now);
-        }
-        if let Some(ending) = ending
+        let mut findings = Findings { slaves: &mut self.slaves, events: &mut self.events, now };
+        if let Some(ending) = self.line.poll(&mut findings)
             && let Some(flight) = self.flight.take()
         {
             self.conclude(flight, ending, now);
+        }
+        self.publish(now);
+    }
+
+    /// Reports the records that have changed, and looks again at the requests that they hold back.
+    fn publish(&mut self, now: Instant) {
+        for address in self.slaves.publish(now, &mut self.events) {
+            self.admit_all(self.queues.asking_anything(address), now);
         }
     }
 
@@ -199,13 +198,13 @@ impl<T> Engine<T> {
             self.admit(client, now);
         }
         if self.flight.is_some() {
-            return self.wait(None);
+            return self.wait(None, now);
         }
         if let Some(action) = self.change_phase(now) {
             return action;
         }
         if self.link != LinkState::Open {
-            return self.wait(None);
+            return self.wait(None, now);
         }
         let reopen_at = self.line.reopen_at(now);
         if reopen_at.is_some_and(|at| at <= now) {
@@ -221,8 +220,9 @@ impl<T> Engine<T> {
         self.queues.first_deadline().into_iter().chain(self.scheduler.first_parked()).min()
     }
 
-    fn wait(&self, until: Option<Instant>) -> Action {
-        let timers = [until, self.line.deadline(), self.first_timer().map(|(due, _)| due)];
+    fn wait(&self, until: Option<Instant>, now: Instant) -> Action {
+        let expiry = self.slaves.next_expiry().filter(|at| now < *at);
+        let timers = [until, expiry, self.line.deadline(), self.first_timer().map(|(due, _)| due)];
         Action::Wait(timers.into_iter().flatten().min())
     }
 
@@ -232,8 +232,21 @@ impl<T> Engine<T> {
         self.ahead.emptied(address, now);
     }
 
-    fn answer(&mut self, entry: Entry<T>, answer: Answer) {
-        let Entry { job, queue_wait, line_time, .. } = entry;
-        self.answers.push((job, Answer { queue_wait, line_time, ..answer }));
+    fn answer(&mut self, mut waiter: Waiter<T>, answer: Answer, now: Instant) {
+        let held_for = stand(&mut waiter, Standing::Aside, now, &mut self.events);
+        let Waiter { job, queue_wait, line_time, .. } = waiter;
+        self.answers.push((job, Answer { queue_wait, held_for, line_time, ..answer }));
     }
+}
+
+/// Gives `waiter` a new standing. Reports the wait that this ends, and returns its reason.
+fn stand<T>(
+    waiter: &mut Waiter<T>,
+    standing: Standing,
+    now: Instant,
+    events: &mut Vec<BusEvent>,
+) -> Option<Wait> {
+    let (reason, time) = waiter.stand(standing, now)?;
+    events.push(BusEvent::Waited { address: waiter.job.address, reason, time });
+    Some(reason)
 }

@@ -8,38 +8,54 @@
 //! - Any other spare copy may be one slave's habit, and binds only that address.
 //! - A reply with no copy before it ends both. So does, for one address, a write with a single copy.
 
-use std::collections::BTreeMap;
-
-use super::attempt::Copy;
+use super::attempt::Return;
+use crate::bus::slaves::{Copies, Slaves};
 
 #[derive(Default)]
 pub struct Echo {
-    proven: bool,
-    /// The addresses whose requests come back, and whether a read did.
-    suspects: BTreeMap<u8, bool>,
+    is_proven: bool,
+    /// How many slaves' reads have come back.
+    readers: usize,
 }
 
 impl Echo {
-    pub fn is_expected(&self, address: u8) -> bool {
-        self.proven || self.suspects.contains_key(&address)
+    pub fn is_expected(&self, slaves: &Slaves, address: u8) -> bool {
+        self.is_proven || slaves.habits(address).is_some_and(|habits| habits.copies.is_some())
     }
 
     /// This copy was surely not the reply. Returns whether it is news that `echo` should be on.
-    pub fn spare_copy(&mut self, address: u8, copy: Copy, of_read: bool) -> bool {
-        let reads = |echo: &Self| echo.suspects.values().filter(|&&read| read).count();
-        let before = (self.proven, reads(self));
-        *self.suspects.entry(address).or_default() |= of_read;
-        self.proven |= copy == Copy::Early || reads(self) > 1;
-        !before.0 && (self.proven || reads(self) > before.1)
+    pub fn spare_copy(
+        &mut self,
+        slaves: &mut Slaves,
+        address: u8,
+        copy: Return,
+        of: Copies,
+    ) -> bool {
+        let (was_proven, readers_before) = (self.is_proven, self.readers);
+        let copies = &mut slaves.habits_mut(address).copies;
+        *copies = (*copies).max(Some(of));
+        if !was_proven {
+            self.readers =
+                slaves.all_habits().filter(|it| it.copies == Some(Copies::OfReads)).count();
+        }
+        self.is_proven |= copy == Return::Early || self.readers > 1;
+        !was_proven && (self.is_proven || self.readers > readers_before)
     }
 
     /// A write's copy came when a reply could have, and nothing followed it.
-    pub fn lone_copy(&mut self, address: u8) {
-        self.suspects.retain(|&suspect, &mut of_read| suspect != address || of_read);
+    pub fn lone_copy(&mut self, slaves: &mut Slaves, address: u8) {
+        slaves.habits_mut(address).copies.take_if(|copies| *copies == Copies::OfWrites);
     }
 
-    pub fn reply_without_copy(&mut self, address: u8) {
-        self.proven = false;
-        self.suspects.retain(|&suspect, &mut of_read| suspect != address && !of_read);
+    pub fn reply_without_copy(&mut self, slaves: &mut Slaves, address: u8) {
+        if self.is_proven || self.readers > 0 {
+            self.forget(slaves);
+        }
+        slaves.habits_mut(address).copies = None;
+    }
+
+    pub fn forget(&mut self, slaves: &mut Slaves) {
+        *self = Self::default();
+        slaves.all_habits().for_each(|habits| habits.copies = None);
     }
 }

@@ -4,20 +4,17 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::attempt::{Attempt, Copy, Heard};
-use super::slow::Verdict;
-use super::{Line, fault};
+use super::attempt::{Attempt, Heard, Return};
+use super::{Findings, Line, fault};
+use crate::bus::slaves::{Asked, Copies};
 use crate::exchange::{BusEvent, Fault, Quirk};
+use crate::protocol::expected::Expected;
 use crate::protocol::{exception, reply, request};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Ending {
     /// It began `after` the request, and its values are no older than `asked`.
-    Reply {
-        pdu: Bytes,
-        after: Duration,
-        asked: Instant,
-    },
+    Reply { pdu: Bytes, after: Duration, asked: Instant },
     /// A reply came, but it may be to an earlier request. The read must be repeated.
     Doubtful,
     /// The request has no reply by definition.
@@ -26,7 +23,8 @@ pub enum Ending {
     Garbled,
     /// Something came before the timeout, but not the reply.
     Invalid,
-    Silence,
+    /// Nothing came that can have been the reply. If it `is_utter`, no odd one did either.
+    Silence { is_utter: bool },
     /// The connection ended under the request.
     Disconnected,
     /// The link cannot be used.
@@ -34,126 +32,99 @@ pub enum Ending {
 }
 
 impl Line {
-    /// `pdu` is what came in answer to the attempt.
+    /// `pdu` is what came in answer to the attempt. Unless it is doubted, its values are from `asked` on.
     pub(super) fn end_with_reply(
         &mut self,
-        verdict: Verdict,
-        address: u8,
-        pdu: Bytes,
+        asked: Option<Instant>,
+        (address, pdu): (u8, Bytes),
         began: Instant,
-        events: &mut Vec<BusEvent>,
+        findings: &mut Findings<'_>,
     ) -> Option<Ending> {
         let attempt = self.attempt.take()?;
-        let after = began.saturating_duration_since(attempt.sent);
-        let slave =
-            if attempt.expected.from.is_some() { attempt.expected.address } else { address };
-        events.extend(attempt.near_miss.map(|quirk| mismatch(slave, quirk)));
+        let Asked { ref expected, sent, timeout_at, .. } = attempt.asked;
+        let slave = if expected.from.is_some() { expected.address } else { address };
+        findings.events.extend(attempt.near_miss.map(|quirk| mismatch(slave, quirk)));
         match attempt.copy {
-            Copy::NotYet if attempt.heard == Heard::Nothing => {
-                self.echo.reply_without_copy(attempt.expected.address)
+            Return::NotYet if attempt.heard == Heard::Nothing => {
+                self.echo.reply_without_copy(findings.slaves, expected.address)
             }
-            Copy::NotYet => {}
-            copy => self.spare_copy(&attempt, copy, events),
+            Return::NotYet => {}
+            copy => self.spare_copy(expected, copy, findings),
         }
-        self.padding.replied(slave);
-        let (ending, mut owed_until) = match verdict {
-            Verdict::Believed { asked, watch_until } => {
-                events.push(BusEvent::Responded {
-                    address: slave,
-                    after,
-                    exception: exception::code(&pdu),
-                });
-                (Ending::Reply { pdu, after, asked }, watch_until)
-            }
-            Verdict::Unproven { watch_until } => (Ending::Invalid, Some(watch_until)),
-            Verdict::Repeat | Verdict::Late => (Ending::Doubtful, None),
-        };
-        events.extend((!matches!(ending, Ending::Reply { .. })).then_some(BusEvent::Doubted));
-        if attempt.expected.from.is_none() {
+        self.aftermath.replied(slave);
+        if expected.from.is_none() {
             // Other slaves may answer the broadcast too.
             self.turnaround_until = self.inbox.last_lump.unwrap_or(began) + self.config.turnaround;
-            owed_until = owed_until.max(Some(attempt.timeout_at(self.pace)));
+            findings.slaves.may_stray(&attempt.asked, timeout_at);
         }
-        if let Some(until) = owed_until {
-            self.overdue.owe(attempt.expected, until);
-        }
-        Some(ending)
+        let Some(asked) = asked else {
+            findings.events.push(BusEvent::Doubted);
+            return Some(Ending::Doubtful);
+        };
+        let (after, exception) = (began.saturating_duration_since(sent), exception::code(&pdu));
+        findings.events.push(BusEvent::Responded { address: slave, after, exception });
+        Some(Ending::Reply { pdu, after, asked })
     }
 
-    pub(super) fn end_without_reply(
-        &mut self,
-        now: Instant,
-        events: &mut Vec<BusEvent>,
-    ) -> Option<Ending> {
+    pub(super) fn end_without_reply(&mut self, findings: &mut Findings<'_>) -> Option<Ending> {
         let mut attempt = self.attempt.take()?;
-        let (address, timeout) = (attempt.expected.address, now.max(attempt.timeout_at(self.pace)));
+        let address = attempt.asked.expected.address;
         if !attempt.has_reply {
             // A slave without a listen-only mode answers that request with an exception.
-            if attempt.expected.from.is_some() {
-                self.overdue.owe(attempt.expected, timeout + attempt.profile.late_window());
+            let asked @ Asked { expected, profile, timeout_at, .. } = &attempt.asked;
+            if expected.from.is_some() {
+                findings.slaves.may_stray(asked, *timeout_at + profile.late_window());
             }
             return Some(Ending::Sent);
         }
-        self.weigh_lone_copy(&mut attempt, events);
-        events.extend(attempt.near_miss.map(|quirk| BusEvent::Quirk { address, quirk }));
+        self.weigh_lone_copy(&mut attempt, findings);
+        if let Some(quirk) = attempt.near_miss {
+            findings.events.push(BusEvent::Quirk { address, quirk });
+            findings.slaves.damaged(address, Some(quirk), findings.now);
+        }
         if attempt.heard == Heard::DamagedReply {
-            self.slow.exchange(&attempt);
+            findings.slaves.garbled(&attempt.asked, findings.now);
             return Some(Ending::Garbled);
         }
-        if self.config.echo && attempt.copy == Copy::NotYet {
-            events.push(fault(Some(address), Fault::Echo));
+        if self.config.echo && attempt.copy == Return::NotYet {
+            findings.events.push(fault(Some(address), Fault::Echo));
         }
-        let silent = attempt.heard == Heard::Nothing;
-        events.extend(
-            (silent && attempt.near_miss.is_none()).then(|| fault(Some(address), Fault::Timeout)),
-        );
-        if !self.heard_since(attempt.began) {
-            self.deafness.missed(attempt.sent);
+        let is_silent = attempt.heard == Heard::Nothing && attempt.near_miss.is_none();
+        findings.events.extend(is_silent.then(|| fault(Some(address), Fault::Timeout)));
+        if !self.heard_since(attempt.asked.began) {
+            self.deafness.missed(attempt.asked.sent);
         }
-        self.owe(attempt, timeout, false);
-        Some(if silent { Ending::Silence } else { Ending::Invalid })
+        self.last_asked = Some((address, is_silent));
+        findings.slaves.missed(&attempt.asked, is_silent, findings.now);
+        Some(match attempt.heard {
+            Heard::Nothing => Ending::Silence { is_utter: is_silent },
+            Heard::DamagedReply | Heard::Unclear => Ending::Invalid,
+        })
     }
 
-    /// The reply to `attempt` may still come, since it had not by `timeout` or the link was cut off.
-    pub(super) fn owe(&mut self, attempt: Attempt, timeout: Instant, is_cut_off: bool) {
-        let window = timeout + attempt.profile.late_window();
-        let delivery = self.pace.delivery(attempt.expected.size());
-        let until = self
-            .slow
-            .missed(&attempt, is_cut_off)
-            .map_or(window, |slow| window.max(slow + delivery));
-        self.overdue.owe(attempt.expected, until);
-    }
-
-    fn weigh_lone_copy(&mut self, attempt: &mut Attempt, events: &mut Vec<BusEvent>) {
-        let expected = &attempt.expected;
+    fn weigh_lone_copy(&mut self, attempt: &mut Attempt, findings: &mut Findings<'_>) {
+        let expected = &attempt.asked.expected;
         match attempt.copy {
-            Copy::NotYet => {}
+            Return::NotYet => {}
             _ if self.config.echo => {}
-            Copy::InTime if !request::is_read(&expected.request) => {
-                if !self.echo.is_expected(expected.address)
-                    && !reply::can_begin_like(&expected.request)
-                {
+            Return::InTime if !request::is_read(&expected.request) => {
+                if !attempt.expects_echo && !reply::can_begin_like(&expected.request) {
                     // It confirms with the whole request.
                     attempt.near_miss = attempt.near_miss.or(Some(Quirk::Strict));
                 }
-                self.echo.lone_copy(expected.address);
+                self.echo.lone_copy(findings.slaves, expected.address);
             }
-            copy => self.spare_copy(attempt, copy, events),
+            copy => self.spare_copy(expected, copy, findings),
         }
     }
 
-    fn spare_copy(
-        &mut self,
-        Attempt { expected, .. }: &Attempt,
-        copy: Copy,
-        events: &mut Vec<BusEvent>,
-    ) {
+    fn spare_copy(&mut self, expected: &Expected, copy: Return, findings: &mut Findings<'_>) {
         // The loopback test is the one read that is answered by its copy.
-        let of_read =
+        let is_read =
             request::is_read(&expected.request) && request::function(&expected.request) != 8;
-        if !self.config.echo && self.echo.spare_copy(expected.address, copy, of_read) {
-            events.push(BusEvent::Echo);
+        let of = if is_read { Copies::OfReads } else { Copies::OfWrites };
+        if !self.config.echo && self.echo.spare_copy(findings.slaves, expected.address, copy, of) {
+            findings.events.push(BusEvent::Echo);
         }
     }
 }

@@ -4,7 +4,7 @@
 //! idle --begin--> waiting --the reply-----------------------> Reply, or Doubtful if it may be old
 //!                    |------the reply, surely but damaged---> Garbled
 //!                    |------timeout-------------------------> Silence or Invalid, and
-//!                    |                                        the reply stays overdue
+//!                    |                                        the reply is owed
 //!                    '------last byte out, no reply due-----> Sent, then the turnaround
 //! ```
 //!
@@ -16,37 +16,34 @@ mod deafness;
 mod echo;
 mod ending;
 mod inbox;
-mod overdue;
 mod pace;
-mod padding;
-mod slow;
 mod sort;
-mod usual;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::slaves::{Asked, Before, Hold, Slaves};
 use crate::config::{self, Broadcast, Profile};
 use crate::exchange::{BusEvent, Fault};
 use crate::protocol::expected::Expected;
 use crate::protocol::framer::Flow;
-use crate::protocol::{Framing, request};
-use attempt::{Attempt, Copy, Heard};
+use crate::protocol::request;
+use attempt::{Attempt, Heard, Return};
 use deafness::Deafness;
 use echo::Echo;
 pub use ending::Ending;
 use inbox::{Inbox, State};
-use overdue::Overdue;
 use pace::Pace;
-use padding::Padding;
-use slow::SlowSlaves;
 use sort::Aftermath;
 
-/// How long a `tcp://` device is taken to need, until it has answered.
-const FIRST_REPLY: Duration = Duration::from_secs(1);
+/// Where the line reports what it sees, and the time.
+pub struct Findings<'a> {
+    pub slaves: &'a mut Slaves,
+    pub events: &'a mut Vec<BusEvent>,
+    pub now: Instant,
+}
 
 pub struct Line {
     config: config::Bus,
@@ -54,22 +51,15 @@ pub struct Line {
     attempt: Option<Attempt>,
     inbox: Inbox,
     aftermath: Aftermath,
-    overdue: Overdue,
-    slow: SlowSlaves,
     echo: Echo,
-    padding: Padding,
     deafness: Deafness,
     /// The last request's last byte, or when the link was opened.
     last_sent: Instant,
     last_id: u16,
+    /// Its address, and whether it met silence.
+    last_asked: Option<(u8, bool)>,
     /// The end of the turnaround after a broadcast.
     turnaround_until: Instant,
-    /// When each slave that needs a `rest` has had it.
-    rested_at: BTreeMap<u8, Instant>,
-    /// The slaves from which an intact frame has come, for the caller to take.
-    pub alive: Vec<u8>,
-    /// A slave that may be asked sooner than [`Self::blocked_until`] said, for the caller to take.
-    pub unblocked: Option<u8>,
 }
 
 impl Line {
@@ -80,17 +70,12 @@ impl Line {
             attempt: None,
             inbox: Inbox::new(),
             aftermath: Aftermath::default(),
-            overdue: Overdue::default(),
-            slow: SlowSlaves::default(),
             echo: Echo::default(),
-            padding: Padding::default(),
             deafness: Deafness::default(),
             last_sent: now,
             last_id: 0,
+            last_asked: None,
             turnaround_until: now,
-            rested_at: BTreeMap::new(),
-            alive: Vec::new(),
-            unblocked: None,
         }
     }
 
@@ -103,10 +88,10 @@ impl Line {
     }
 
     /// Only between transactions.
-    pub fn reconfigure(&mut self, config: config::Bus) {
+    pub fn reconfigure(&mut self, config: config::Bus, slaves: &mut Slaves) {
         if config.link != self.config.link || config.framing != self.config.framing {
-            (self.echo, self.deafness, self.inbox) =
-                (Echo::default(), Deafness::default(), Inbox::new());
+            self.echo.forget(slaves);
+            (self.deafness, self.inbox) = (Deafness::default(), Inbox::new());
             self.pace = Pace::new(&config, config.defaults.speed);
         }
         self.config = config;
@@ -118,28 +103,20 @@ impl Line {
     }
 
     /// The link has gone. The slave may yet answer the request that was on the line.
-    pub fn lost(&mut self) {
+    pub fn lost(&mut self, slaves: &mut Slaves) {
         self.inbox = Inbox::new();
         if self.pace.is_network {
             self.deafness = Deafness::default();
         }
-        let Some(attempt) = self.attempt.take().filter(|attempt| attempt.has_reply) else { return };
-        let timeout = attempt.timeout_at(self.pace);
-        if self.pace.framing == Framing::Mbap {
-            // Only a converter does that on a new connection, so the wait is as short as it can be.
-            let usual = self.slow.longest_usual(attempt.expected.address);
-            let until = attempt.sent + usual.map_or(FIRST_REPLY, |usual| usual * 2);
-            self.slow.cut_off(&attempt);
-            self.overdue.owe(attempt.expected, until.min(timeout));
-        } else {
-            self.owe(attempt, timeout, true);
+        if let Some(attempt) = self.attempt.take().filter(|attempt| attempt.has_reply) {
+            slaves.cut_off(&attempt.asked);
         }
     }
 
     /// Another adapter may take the place of the one that has gone.
-    pub fn unplugged(&mut self) {
+    pub fn unplugged(&mut self, slaves: &mut Slaves) {
         if !self.pace.is_network {
-            self.echo = Echo::default();
+            self.echo.forget(slaves);
         }
     }
 
@@ -158,24 +135,19 @@ impl Line {
         self.turnaround_until
     }
 
-    /// Until when a reply to an earlier request may still come.
-    pub fn unsettled_until(&self) -> Instant {
-        self.overdue.last_expiry().map_or(self.turnaround_until, |at| at.max(self.turnaround_until))
-    }
-
     /// The silence before a request with `profile`.
     pub fn gap(&self, profile: &Profile) -> Duration {
         self.pace.gap(profile)
     }
 
     /// When a request may begin, unless more bytes come. A glitch holds it back for only t3.5.
-    pub fn free_at(&self, profile: &Profile) -> Instant {
+    pub fn free_at(&self, profile: &Profile, slaves: &Slaves) -> Instant {
         let after =
             |time: Option<Instant>| time.map_or(self.last_sent, |at| at.max(self.last_sent));
+        let is_begun =
+            |owed: &Expected| self.inbox.bytes.len() > 1 && owed.may_begin(&self.inbox.bytes);
         let begun = match self.inbox.state {
-            State::Flowing(until) if self.context(0).owner(&self.inbox.bytes).is_some() => {
-                Some(until)
-            }
+            State::Flowing(until) if slaves.owed_replies().iter().any(is_begun) => Some(until),
             _ => None,
         };
         (after(self.inbox.last_lump) + self.pace.least_gap(profile))
@@ -184,24 +156,17 @@ impl Line {
             .max(self.turnaround_until)
     }
 
-    /// Until when this request must wait for its slave's `rest`, or for a late reply to another.
-    pub fn blocked_until(
+    /// What this request must wait for, besides the line.
+    pub fn hold(
         &self,
         address: u8,
         request: &Bytes,
         profile: &Profile,
-    ) -> Option<Instant> {
-        let is_owed = self.overdue.last_expiry().is_some() && self.has_reply(address, request);
-        let late =
-            is_owed.then(|| self.overdue.blocks(&self.expected(address, request.clone(), profile)));
-        late.flatten().max(self.rested_at.get(&address).copied())
-    }
-
-    /// A transaction with `address` has ended.
-    pub fn rest(&mut self, address: u8, profile: &Profile, now: Instant) {
-        if !profile.rest.is_zero() {
-            self.rested_at.insert(address, now + profile.rest);
-        }
+        slaves: &Slaves,
+        now: Instant,
+    ) -> Option<Hold> {
+        let expected = || self.expected(address, request.clone(), profile);
+        slaves.hold(address, || self.has_reply(address, request).then(expected), profile, now)
     }
 
     fn has_reply(&self, address: u8, request: &[u8]) -> bool {
@@ -218,8 +183,8 @@ impl Line {
 
     /// Drops the glitches that are still undecided, so that they cannot join the next reply.
     /// Returns whether the link can still be used.
-    pub fn clear(&mut self, events: &mut Vec<BusEvent>) -> bool {
-        self.sort(Flow::Ended, events);
+    pub fn clear(&mut self, findings: &mut Findings<'_>) -> bool {
+        self.sort(Flow::Ended, findings);
         !matches!(self.deafness, Deafness::FramingLost)
     }
 
@@ -230,6 +195,7 @@ impl Line {
         request: Bytes,
         profile: Arc<Profile>,
         will_retry: bool,
+        slaves: &mut Slaves,
         now: Instant,
     ) -> Bytes {
         // Devices that do not copy the id mostly send 0.
@@ -239,21 +205,26 @@ impl Line {
         self.pace = Pace::new(&self.config, profile.speed);
         let has_reply = self.has_reply(address, &request);
         let expected = self.expected(address, request, &profile);
-        self.overdue.expire(now);
-        self.slow.begin(&expected, now);
-        self.padding.settle();
-        self.aftermath.begin(now);
+        self.aftermath.begin(slaves, now);
         let sent = now + self.pace.wire_time(frame.len());
+        let timeout_at = sent + profile.timeout + self.pace.delivery(expected.size());
+        let last_byte = self.inbox.last_lump.map_or(self.last_sent, |at| at.max(self.last_sent));
+        let before = match self.last_asked.replace((address, false)) {
+            Some((other, true)) if other != address => Before::DeadNeighbour,
+            Some((other, false)) if other != address => Before::Other,
+            _ => Before::Own,
+        };
+        let (id, quiet) = (self.last_id, now.saturating_duration_since(last_byte));
+        let asked = Asked { expected, profile, id, began: now, sent, timeout_at, quiet, before };
+        slaves.expire(now);
+        slaves.begin(&asked);
         self.attempt = Some(Attempt {
-            expected,
-            profile,
+            asked,
             frame: frame.clone(),
-            id: self.last_id,
             has_reply,
             will_retry,
-            sent,
-            began: now,
-            copy: Copy::NotYet,
+            expects_echo: self.config.echo || self.echo.is_expected(slaves, address),
+            copy: Return::NotYet,
             heard: Heard::Nothing,
             near_miss: None,
         });
@@ -263,10 +234,12 @@ impl Line {
     /// The link has taken the frame, whose last byte is out at `end` or later. Returns the frame.
     pub fn sent_until(&mut self, end: Instant) -> Option<Bytes> {
         let attempt = self.attempt.as_mut()?;
-        attempt.sent = attempt.sent.max(end);
-        self.last_sent = attempt.sent;
+        let later = end.saturating_duration_since(attempt.asked.sent);
+        attempt.asked.sent += later;
+        attempt.asked.timeout_at += later;
+        self.last_sent = attempt.asked.sent;
         if !attempt.has_reply {
-            self.turnaround_until = attempt.sent + self.config.turnaround;
+            self.turnaround_until = self.last_sent + self.config.turnaround;
         }
         Some(attempt.frame.clone())
     }
@@ -276,10 +249,10 @@ impl Line {
     }
 
     /// [`Self::poll`] must follow each call, which keeps the buffer bounded.
-    pub fn receive(&mut self, bytes: &[u8], now: Instant) {
+    pub fn receive(&mut self, bytes: &[u8], slaves: &mut Slaves, now: Instant) {
         if self.inbox.last_lump.is_none_or(|last| now > last + self.pace.byte_timeout(bytes.len()))
         {
-            self.padding.settle();
+            self.aftermath.settle_padding(slaves);
         }
         if !matches!(self.deafness, Deafness::FramingLost) {
             self.deafness = Deafness::Hearing;
@@ -304,28 +277,24 @@ impl Line {
             State::Flowing(_) | State::Held(_) if attempt.has_reply => {
                 attempt.gives_up_at(&self.inbox, self.pace)
             }
-            _ => attempt.ends_at(self.pace, self.echo_is_due(attempt)),
+            _ => attempt.ends_at(self.pace),
         })
     }
 
-    fn echo_is_due(&self, attempt: &Attempt) -> bool {
-        attempt.copy == Copy::NotYet
-            && (self.config.echo || self.echo.is_expected(attempt.expected.address))
-    }
-
     /// Says how the transaction ended, if it just did.
-    pub fn poll(&mut self, now: Instant, events: &mut Vec<BusEvent>) -> Option<Ending> {
+    pub fn poll(&mut self, findings: &mut Findings<'_>) -> Option<Ending> {
+        let now = findings.now;
         let is_due = |line: &Self| line.attempt_deadline().is_some_and(|at| at <= now);
-        let mut ending = self.sort(self.inbox.flow(now), events);
+        let mut ending = self.sort(self.inbox.flow(now), findings);
         if is_due(self) && self.attempt.as_ref().is_some_and(|attempt| attempt.has_reply) {
-            ending = self.sort(Flow::Ended, events);
+            ending = self.sort(Flow::Ended, findings);
         }
         if is_due(self) {
-            ending = self.end_without_reply(now, events);
+            ending = self.end_without_reply(findings);
         }
         // A late reply that has begun is followed to its end.
         if self.inbox.state == State::Empty {
-            self.overdue.expire(now);
+            findings.slaves.expire(now);
         }
         ending
     }

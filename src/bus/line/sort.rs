@@ -4,12 +4,13 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::attempt::{Attempt, Copy, Heard};
+use super::attempt::{Attempt, Heard, Return};
 use super::deafness::Deafness;
-use super::slow::{Old, Verdict};
-use super::{Ending, Line, fault};
+use super::{Ending, Findings, Line, fault};
+use crate::bus::slaves::{Copies, Slaves, Verdict};
 use crate::config::TransactionIds;
 use crate::exchange::{BusEvent, Fault, Quirk};
+use crate::protocol::expected::Expected;
 use crate::protocol::framer::{self, Context, Damage, Flow, Found, Owner, SHORTEST_REPLY};
 use crate::protocol::{Framing, ascii, mbap, reply, request, rtu, word};
 
@@ -21,11 +22,35 @@ pub struct Aftermath {
     /// The start of a reply that was given up, how many bytes it lacks, and until when they may come.
     cut_off: Option<(Vec<u8>, usize, Instant)>,
     /// The last request, if a copy of it was taken for its confirmation, and when that came.
-    confirmed: Option<(Bytes, Copy)>,
+    confirmed: Option<(Bytes, Return)>,
+    /// The slave that has just replied, and the zeros since.
+    padding: Option<(u8, usize)>,
 }
 
 impl Aftermath {
-    pub fn begin(&mut self, now: Instant) {
+    pub fn replied(&mut self, address: u8) {
+        self.padding = Some((address, 0));
+    }
+
+    /// `piece` is the next thing on the line. Anything but zeros ends the padding.
+    fn follow(&mut self, piece: &[u8], slaves: &mut Slaves) {
+        match &mut self.padding {
+            Some((_, zeros)) if piece.iter().all(|&byte| byte == 0) => {
+                *zeros = zeros.saturating_add(piece.len())
+            }
+            _ => self.settle_padding(slaves),
+        }
+    }
+
+    /// Whatever comes from now on does not belong to the last reply.
+    pub fn settle_padding(&mut self, slaves: &mut Slaves) {
+        if let Some((address, zeros)) = self.padding.take() {
+            slaves.habits_mut(address).padding.learn(zeros);
+        }
+    }
+
+    pub fn begin(&mut self, slaves: &mut Slaves, now: Instant) {
+        self.settle_padding(slaves);
         (self.noise, self.confirmed) = (0, None);
         self.cut_off.take_if(|(_, _, until)| *until <= now);
     }
@@ -33,7 +58,11 @@ impl Aftermath {
 
 impl Line {
     /// Decides what the received bytes are, as far as that can be told.
-    pub(super) fn sort(&mut self, flow: Flow, events: &mut Vec<BusEvent>) -> Option<Ending> {
+    pub(super) fn sort(&mut self, flow: Flow, findings: &mut Findings<'_>) -> Option<Ending> {
+        if self.inbox.bytes.is_empty() {
+            return None;
+        }
+        let owed = findings.slaves.owed_replies();
         let next = match self.pace.framing {
             Framing::Rtu => framer::next,
             Framing::Ascii => ascii::next,
@@ -41,25 +70,27 @@ impl Line {
         };
         let bytes = std::mem::take(&mut self.inbox.bytes);
         let (mut used, mut framed, mut ending) = (0, None, None);
-        while let Some((found, size)) = next(&bytes[used..], flow, &self.context(used)) {
+        while let Some((found, size)) =
+            next(&bytes[used..], flow, &self.context(used, &owed, findings.slaves))
+        {
             let (piece, began) = (&bytes[used..used + size], self.inbox.began[used]);
             if found != Found::Noise || self.inbox.after_silence[used] {
                 self.aftermath.noise = 0;
             }
             used += size;
-            self.padding.follow(piece);
+            self.aftermath.follow(piece, findings.slaves);
             if matches!(found, Found::Echo | Found::Frame { .. } | Found::Rest) {
                 framed = Some(used);
             }
             match found {
                 Found::Echo => self.on_copy(began),
                 Found::Rest => self.aftermath.cut_off = None,
-                Found::Noise => self.on_noise(size, began, events),
+                Found::Noise => self.on_noise(size, began, findings),
                 Found::Damaged { damage, owner } => {
-                    self.on_damaged(damage, owner, piece, began, events)
+                    self.on_damaged(damage, owner, piece, began, findings)
                 }
                 Found::Frame { address, pdu } => {
-                    ending = self.on_frame(address, pdu, piece, began, events).or(ending);
+                    ending = self.on_frame(address, pdu, piece, began, findings).or(ending);
                 }
             }
         }
@@ -69,20 +100,23 @@ impl Line {
     }
 
     /// For the undecided bytes from `start` on.
-    pub(super) fn context(&self, start: usize) -> Context<'_> {
+    fn context<'a>(&'a self, start: usize, owed: &'a [Expected], slaves: &Slaves) -> Context<'a> {
         let attempt = self.attempt.as_ref();
         // Where the reply can look like the request, only the setting or earlier echoes tell them apart.
         let may_echo = |attempt: &&Attempt| {
-            let request = &attempt.expected.request;
+            let request = &attempt.asked.expected.request;
             let may_be_reply = reply::can_begin_like(request)
-                || !attempt.expected.strict && !request::is_read(request);
-            self.echo_is_due(attempt) || attempt.copy == Copy::NotYet && !may_be_reply
+                || !attempt.asked.expected.strict && !request::is_read(request);
+            attempt.echo_is_due() || attempt.copy == Return::NotYet && !may_be_reply
         };
         Context {
-            awaited: attempt.filter(|attempt| attempt.has_reply).map(|attempt| &attempt.expected),
-            overdue: self.overdue.replies(),
+            awaited: attempt
+                .filter(|attempt| attempt.has_reply)
+                .map(|attempt| &attempt.asked.expected),
+            overdue: owed,
             echo: attempt.filter(may_echo).map(|attempt| &attempt.frame[..]),
-            padding: attempt.and_then(|attempt| self.padding.of(attempt.expected.address)),
+            padding: attempt
+                .and_then(|attempt| slaves.habits(attempt.asked.expected.address)?.padding.zeros),
             cut_off: self.aftermath.cut_off.as_ref().map(|(start, lacks, _)| (&start[..], *lacks)),
             after_silence: &self.inbox.after_silence[start..],
         }
@@ -106,7 +140,7 @@ impl Line {
         }
     }
 
-    fn on_noise(&mut self, size: usize, began: Instant, events: &mut Vec<BusEvent>) {
+    fn on_noise(&mut self, size: usize, began: Instant, findings: &mut Findings<'_>) {
         let (before, after) = (self.aftermath.noise, self.aftermath.noise + size);
         let lost_framing = self.pace.framing == Framing::Mbap;
         if lost_framing {
@@ -124,7 +158,9 @@ impl Line {
         // A run counts once, and again for each frame's worth if it goes on.
         let runs = |bytes: usize| bytes.div_ceil(rtu::MAX_FRAME);
         if runs(after) > runs(before) && began >= self.turnaround_until {
-            events.push(fault(self.attempt.as_ref().map(|a| a.expected.address), Fault::Noise));
+            findings
+                .events
+                .push(fault(self.attempt.as_ref().map(|a| a.asked.expected.address), Fault::Noise));
         }
         self.aftermath.noise = after % (1 << 20);
     }
@@ -135,22 +171,25 @@ impl Line {
         owner: Owner,
         piece: &[u8],
         began: Instant,
-        events: &mut Vec<BusEvent>,
+        findings: &mut Findings<'_>,
     ) {
         let kind = if damage == Damage::Checksum { Fault::Crc } else { Fault::Truncated };
         if let Damage::Truncated(lacks @ SHORTEST_REPLY..) = damage {
             // Its rest may yet come, and the data in that must not pass for a frame.
-            let profile =
-                self.attempt.as_ref().map_or(&self.config.defaults, |attempt| &attempt.profile);
+            let profile = self
+                .attempt
+                .as_ref()
+                .map_or(&self.config.defaults, |attempt| &attempt.asked.profile);
             self.aftermath.cut_off = Some((
                 piece.to_vec(),
                 lacks,
                 began + (profile.timeout + profile.late_window()) * 2,
             ));
         }
-        let echo_is_due = self.attempt.as_ref().is_some_and(|attempt| self.echo_is_due(attempt));
         let attempt = match (owner, &mut self.attempt) {
-            (Owner::Overdue(address), _) => return events.push(fault(Some(address), kind)),
+            (Owner::Overdue(address), _) => {
+                return findings.events.push(fault(Some(address), kind));
+            }
             (Owner::Awaited, Some(attempt)) => attempt,
             (Owner::Awaited, None) => return,
         };
@@ -161,16 +200,21 @@ impl Line {
             // Only one cut-off reply in 256 is intact as it stands.
             attempt.near_miss = Some(Quirk::Strict);
         } else {
-            events.push(fault(Some(attempt.expected.address), kind));
+            findings.events.push(fault(Some(attempt.asked.expected.address), kind));
+            findings.slaves.damaged(attempt.asked.expected.address, None, findings.now);
         }
         let sure = if is_ascii {
-            attempt.expected.from.is_some()
+            attempt.asked.expected.from.is_some()
         } else {
             // With no retry to follow, a cut-off reply has been awaited for its whole timeout.
             let in_time = damage == Damage::Checksum || attempt.will_retry && !self.pace.is_network;
-            in_time && attempt.expected.is_surely(piece)
+            in_time && attempt.asked.expected.is_surely(piece)
         };
-        attempt.hear(if sure && !echo_is_due { Heard::DamagedReply } else { Heard::Unclear });
+        attempt.hear(if sure && !attempt.echo_is_due() {
+            Heard::DamagedReply
+        } else {
+            Heard::Unclear
+        });
     }
 
     fn on_frame(
@@ -179,7 +223,7 @@ impl Line {
         pdu: Bytes,
         piece: &[u8],
         began: Instant,
-        events: &mut Vec<BusEvent>,
+        findings: &mut Findings<'_>,
     ) -> Option<Ending> {
         let checks_ids = self.pace.framing == Framing::Mbap
             && self.config.transaction_ids == TransactionIds::Check;
@@ -187,47 +231,49 @@ impl Line {
         let odd_start = self.pace.framing == Framing::Ascii && piece[0] != b':';
         let awaited = self.attempt.as_ref().filter(|attempt| attempt.has_reply);
         let sender = awaited
-            .map(|attempt| &attempt.expected)
+            .map(|attempt| &attempt.asked.expected)
             .filter(|e| e.from.is_some() && e.is_from(address));
-        self.alive.push(sender.map_or(address, |expected| expected.address));
+        findings.slaves.alive(sender.map_or(address, |expected| expected.address));
         self.aftermath.cut_off.take_if(|(start, ..)| start.first() == Some(&address));
 
         let passes = |attempt: &&Attempt| {
-            attempt.expected.accepts(address, &pdu)
-                && id.is_none_or(|id| id == attempt.id)
-                && !(odd_start && attempt.expected.strict)
+            attempt.asked.expected.accepts(address, &pdu)
+                && id.is_none_or(|id| id == attempt.asked.id)
+                && !(odd_start && attempt.asked.expected.strict)
         };
         if let Some(attempt) = awaited.filter(passes) {
-            if self.config.echo && attempt.copy == Copy::NotYet {
+            if self.config.echo && attempt.copy == Return::NotYet {
                 // The request did not go out as it should, so this may answer anything.
                 self.attempt.as_mut()?.hear(Heard::Unclear);
                 return None;
             }
-            let verdict = self.slow.judge(attempt, address, &pdu, id.is_some(), began);
-            if !matches!(verdict, Verdict::Late) {
-                if attempt.frame == piece && attempt.copy == Copy::NotYet {
+            let verdict = findings.slaves.judge(
+                &attempt.asked,
+                (address, &pdu),
+                id.is_some(),
+                began,
+                findings.now,
+            );
+            if !matches!(verdict, Verdict::Old) {
+                if attempt.frame == piece && attempt.copy == Return::NotYet {
                     self.aftermath.confirmed =
                         Some((attempt.frame.clone(), attempt.copy_at(began, self.pace)));
                 }
-                return self.end_with_reply(verdict, address, pdu, began, events);
+                let asked = if let Verdict::Believed(since) = verdict { Some(since) } else { None };
+                return self.end_with_reply(asked, (address, pdu), began, findings);
             }
         }
-        let old = self.slow.old(address, &pdu, id, began).filter(|_| !odd_start);
-        if let Some(Old::Late { address, delay, timeout }) = old {
-            self.alive.push(address);
-            events.push(BusEvent::Late { address, by: delay.saturating_sub(timeout), timeout });
-        } else if let Some(Old::Overtaken(reply)) = old {
-            self.overdue.cancel(&reply);
-            self.unblocked = Some(reply.address);
-        } else if !self.note_near_miss(address, &pdu, id) && began >= self.turnaround_until {
+        let is_owed =
+            !odd_start && findings.slaves.take_owed((address, &pdu), id, began, findings.events);
+        if !is_owed && !self.note_near_miss(address, &pdu, id) && began >= self.turnaround_until {
             // After a write that seemed confirmed, this is the real confirmation, or a second one.
             if let Some((_, copy)) = self.aftermath.confirmed.take_if(|(frame, _)| frame == piece)
                 && self.pace.framing != Framing::Mbap
-                && self.echo.spare_copy(address, copy, false)
+                && self.echo.spare_copy(findings.slaves, address, copy, Copies::OfWrites)
             {
-                events.push(BusEvent::Echo);
+                findings.events.push(BusEvent::Echo);
             }
-            events.push(fault(Some(address), Fault::Mismatch));
+            findings.events.push(fault(Some(address), Fault::Mismatch));
         }
         None
     }
@@ -237,8 +283,8 @@ impl Line {
         let Some(attempt) = self.attempt.as_mut().filter(|attempt| attempt.has_reply) else {
             return false;
         };
-        let expected = &attempt.expected;
-        let quirk = match (expected.is_from(address), id.is_none_or(|id| id == attempt.id)) {
+        let expected = &attempt.asked.expected;
+        let quirk = match (expected.is_from(address), id.is_none_or(|id| id == attempt.asked.id)) {
             (true, true) if expected.has_function(request::function(pdu)) => Quirk::Strict,
             (true, false) if expected.accepts(address, pdu) => Quirk::TransactionIds,
             (false, true) if expected.accepts(expected.address, pdu) => {

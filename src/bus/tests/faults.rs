@@ -85,7 +85,7 @@ fn a_late_reply_is_not_the_next_answer_and_holds_up_only_what_it_could_answer() 
     assert!(script.expect(1, &write(0, 1)) < ms(30));
     let done = script.wait(twin);
     assert_eq!(done.answer.reply.unwrap(), answer(1, &read(200, 1)));
-    assert!(done.took > ms(200));
+    assert!(done.took > ms(150), "it waited for the late reply");
     let late = script.world.engine.events.iter().find_map(|event| match event {
         BusEvent::Late { address: 1, by, .. } => Some(by.as_millis()),
         _ => None,

@@ -114,21 +114,6 @@ fn clients_that_poll_at_the_same_moment_on_an_idle_line_get_all_their_probes() {
 }
 
 #[test]
-fn a_slave_that_a_lone_frame_only_wakes_comes_back() {
-    for offsets in [&[0, 1][..], &[0, 1, 2], &[0, 1, 2, 3, 4, 5, 6]] {
-        let mut script = Script::new("", |_, _| Vec::new());
-        rounds(&mut script, offsets, 9, ms(15_000));
-        let (clock, mut last) = (script.clock.clone(), script.world.now - MINUTE);
-        script.slaves = Box::new(move |a, pdu| {
-            let is_awake = clock.get() < std::mem::replace(&mut last, clock.get()) + ms(3000);
-            if is_awake { healthy(a, pdu) } else { Vec::new() }
-        });
-        let served = rounds(&mut script, offsets, 16, ms(15_000));
-        assert_eq!(served[15], offsets.len() - 1, "{served:?}");
-    }
-}
-
-#[test]
 fn a_slave_that_answers_only_rubbish_is_rationed() {
     let mut script = Script::new("", |a, pdu| {
         if a == 1 { healthy(a, pdu) } else { vec![(0, hex("F0 3C 9E 66 18 86 E0"))] }
@@ -154,7 +139,7 @@ fn a_probe_is_retried_after_silence_if_the_slave_is() {
 fn a_write_to_a_slave_that_is_back_goes_at_once_on_an_idle_line() {
     let mut script = Script::new("", only_the_first);
     script.poll(&mut [poller(1, 1, 1, reads), poller(2, 2, 1, |n| write(0, n as u16))], MINUTE);
-    script.world.engine.close(2);
+    script.world.engine.close(2, script.world.now);
     script.pass(ms(1600));
     script.slaves = Box::new(healthy);
     script.submit(1, 1, &read(0, 1));

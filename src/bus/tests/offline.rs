@@ -116,6 +116,6 @@ fn one_dead_slaves_writes_do_not_hold_back_anothers() {
     let mut script = Script::new("", only_the_first);
     take_offline(&mut script, [2, 3]);
     script.slaves = Box::new(|a, pdu| if a <= 2 { healthy(a, pdu) } else { Vec::new() });
-    script.poll(&mut [poller(1, 1, 1, reads), poller(3, 3, 1, writes)], ms(2000));
+    script.poll(&mut [poller(1, 1, 1, reads), poller(3, 3, 1, writes)], ms(2500));
     assert!(script.expect(2, &write(0, 1)) < ms(100));
 }

@@ -180,6 +180,14 @@ impl Script {
         kinds.collect()
     }
 
+    /// Of the last late reply.
+    pub fn last_delay(&self) -> Option<Duration> {
+        self.world.engine.events.iter().rev().find_map(|event| match event {
+            BusEvent::Late { by, timeout, .. } => Some(*by + *timeout),
+            _ => None,
+        })
+    }
+
     pub fn quirks(&self) -> Vec<Quirk> {
         let events = self.world.engine.events.iter();
         events

@@ -112,7 +112,7 @@ fn a_half_closed_connections_reads_go_last_and_a_closed_ones_not_at_all() {
     let tickets =
         queue(&mut script, &[(1, reads(1)), (2, write(0, 1)), (3, reads(3)), (3, reads(4))]);
     script.world.engine.half_close(1, script.world.now);
-    script.world.engine.close(2);
+    script.world.engine.close(2, script.world.now);
     script.wait(tickets[0]);
     assert_eq!(script.asked(), [reads(3), reads(4), reads(1)]);
     assert_eq!(script.wait(tickets[1]).answer.outcome, Outcome::Cancelled);

@@ -1,7 +1,6 @@
 //! Slaves that take longer than `timeout` and `late_window` together.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use fastrand::Rng;
 
@@ -9,7 +8,7 @@ use super::ms;
 use super::script::{Script, healthy};
 use super::slaves::{answer, good, read, write};
 use super::world::{CONVERTER, TCP};
-use crate::exchange::{BusEvent, Outcome};
+use crate::exchange::Outcome;
 use crate::protocol::hex;
 
 /// A slave that takes so long, and either queues requests or misses them while it is busy.
@@ -24,13 +23,6 @@ fn slow(keys: &str, delay: u64, queues: bool) -> Script {
         vec![(delay, good(a, pdu))]
     });
     script
-}
-
-fn last_delay(script: &Script) -> Option<Duration> {
-    script.world.engine.events.iter().rev().find_map(|event| match event {
-        BusEvent::Late { by, timeout, .. } => Some(*by + *timeout),
-        _ => None,
-    })
 }
 
 #[test]
@@ -54,7 +46,7 @@ fn up_to_ten_timeouts_no_request_gets_anothers_data_and_the_delay_is_named() {
                 );
                 script.pass(ms(if done.outcome == Outcome::Offline { 1500 } else { pause }));
             }
-            let named = last_delay(&script).unwrap_or_default();
+            let named = script.last_delay().unwrap_or_default();
             assert!(named.abs_diff(ms(delay)) < ms(20), "{named:?} for {case}");
         }
     }
@@ -107,26 +99,25 @@ fn a_slave_that_is_quick_again_is_not_held_to_its_old_delay() {
     let mut script = slow("offline_after = 0", 5000, true);
     (0..8).for_each(|offset| _ = script.ask(1, &read(offset, 1)));
     script.slaves = Box::new(|a, pdu| if pdu == read(9, 1) { Vec::new() } else { healthy(a, pdu) });
-    for longest in [7000, 900, 900] {
+    (0..9).for_each(|_| _ = script.expect(1, &read(0, 1)));
+    for _ in 0..3 {
         script.ask(1, &read(9, 1));
-        assert!(script.expect(1, &read(0, 1)) < ms(longest));
+        assert!(script.expect(1, &read(0, 1)) < ms(900));
     }
 }
 
 #[test]
 fn an_ignored_vendor_request_does_not_lock_out_the_next() {
-    // The two long watches span several rounds of a client that does not pause.
-    for (pause, lost_rounds) in [(0, 4), (15_000, 2)] {
+    for pause in [0, 15_000] {
         let mut script =
             Script::new(
                 "",
                 |a, pdu| if pdu == hex("41 09") { Vec::new() } else { healthy(a, pdu) },
             );
-        for round in 0..8 {
-            script.ask(1, &hex("41 09"));
-            let outcome = script.ask(1, &hex("41 01")).answer.outcome;
-            assert!(outcome == Outcome::Ok || round < lost_rounds, "{outcome:?} in round {round}");
+        for _ in 0..8 {
+            script.expect(1, &hex("41 01"));
             script.pass(ms(pause));
+            script.ask(1, &hex("41 09"));
         }
     }
 }

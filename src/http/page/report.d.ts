@@ -48,6 +48,11 @@ export interface Slave {
   name: string | null;
   units: number[];
   state: "unknown" | "up" | "slow" | "damaged" | "silent" | "offline";
+  prompt: boolean;
+  owed_replies: number;
+  ignored_requests: string[];
+  waiting: { reason: string; seconds_left: number } | null;
+  waits: { reason: string; count: number; seconds: number; last_seconds_ago: number }[];
   timeout_ms: number;
   response_ms: Times | null;
   late_ms: Times | null;

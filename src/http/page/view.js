@@ -22,7 +22,7 @@ const STATES = {
 const FAULTS = {
   bit_offsets: "Refused: outside bit_offsets",
   broadcast: "Refused: broadcast",
-  busy: "No room on the line",
+  busy: "Not sent in time",
   connection_refused: "Connection refused",
   crc: "CRC error",
   descriptors: "Out of descriptors",
@@ -106,7 +106,7 @@ function bus(bus, unfolded) {
   ];
   const gravity = (/** @type {Slave} */ slave) =>
     Object.keys(STATES).indexOf(slave.state) - (faultCount(slave.recent) ? 0.5 : 0);
-  const headings = ["Slave", "State", "Response time", "Faults, last minute", "Replies", "Last answer"];
+  const headings = ["Slave", "State", "Response time", "Faults, last minute", "Waits", "Replies", "Last answer"];
   const others = `${bus.unlisted_addresses} other address${bus.unlisted_addresses === 1 ? "" : "es"}`;
   return e("section.card.bus", [
     e("div.heading", [
@@ -183,16 +183,31 @@ function slave(slave, bus) {
   const times = late_ms ? { mean: timeout_ms + late_ms.mean, max: timeout_ms + late_ms.max } : slave.response_ms;
   const limit = `timeout ${number(timeout_ms)} ms`;
   const failed = faultCount(total);
+  const notes = [
+    slave.state === "up" && !slave.prompt && "not prompt",
+    slave.owed_replies > 0 && `owes ${slave.owed_replies === 1 ? "a reply" : `${slave.owed_replies} replies`}`,
+    slave.ignored_requests.length > 0 && `ignores ${plural(slave.ignored_requests.length, "request")}`,
+  ].filter(Boolean);
   return [
     [e("b", [name ?? `Address ${address}`]), name !== null && e("small", [`address ${address}${moved}`])],
-    [e(`span.pill.${tone}`, [word])],
+    [e(`span.pill.${tone}`, [word]), notes.length > 0 && e("small", [notes.join(", ")])],
     times
       ? [e(late_ms ? "span.late" : "span", [`${rounded(times.mean)} ms`]), e("small", [`max ${rounded(times.max)}, ${limit}`])]
       : [e("span.quiet", ["–"]), e("small", [limit])],
     chips.length ? chips : [e("span.quiet.none", ["none"])],
+    waits(slave),
     [number(total.replies), failed > 0 && e("small", [plural(failed, "fault")])],
     heard === null ? ["never", e("span.narrow", [" answered"])] : [e("span.narrow", ["answered "]), ago(heard)],
   ];
+}
+
+/** The wait that goes on now, and the total of each kind that occurred in the last minute. @param {Slave} slave */
+function waits({ waiting, waits }) {
+  const words = (/** @type {string} */ reason) => reason.replaceAll("_", " ");
+  const chips = waits.filter((one) => one.last_seconds_ago < 60).map(({ reason, count, seconds }) =>
+    e("span.chip", [`${words(reason)} `, e("b", [number(count)])], { title: `${rounded(seconds)} s in all` }));
+  const now = waiting !== null && e("small", [`now: ${words(waiting.reason)}, up to ${rounded(waiting.seconds_left)} s`]);
+  return chips.length || now ? [...chips, now] : [e("span.quiet.none", ["none"])];
 }
 
 /** @param {Report} report @param {Set<string>} unfolded */

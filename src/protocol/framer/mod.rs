@@ -48,7 +48,7 @@ pub struct Context<'a> {
 impl Context<'_> {
     fn expected(&self) -> impl Iterator<Item = (Owner, &Expected)> {
         let overdue = self.overdue.iter().map(|e| (Owner::Overdue(e.address), e));
-        overdue.chain(self.awaited.map(|e| (Owner::Awaited, e)))
+        self.awaited.map(|e| (Owner::Awaited, e)).into_iter().chain(overdue)
     }
 
     /// Whose reply begins like `bytes`. One byte is too little to say.

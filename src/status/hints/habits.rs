@@ -2,18 +2,17 @@
 
 use std::time::Duration;
 
-use super::super::misses::{Cause, round_up};
-use super::super::report::{Hint, Severity, Slave, State};
+use super::super::report::{Hint, Severity, Slave};
 use super::{OFTEN, error, many, roughly, spelt, table, title, warning};
 use crate::exchange::advice::Medium;
-use crate::exchange::{Fault, Quirk};
+use crate::exchange::{Fault, Pattern, Quirk, SlaveState, round_up};
 
 const MOST_NAMED: usize = 3;
 const LEAST_CACHE: Duration = Duration::from_secs(1);
 
 /// For the quirk that `key` cures.
 pub fn odd(slave: &Slave, key: &str) -> Option<Hint> {
-    let quirk = *slave.quirks.iter().find(|quirk| quirk.key() == key)?;
+    let quirk = *slave.record.quirks.iter().find(|quirk| quirk.key() == key)?;
     let (habit, value) = match quirk {
         Quirk::ReplyAddress(from) => (format!("answers as address {from}"), from.to_string()),
         Quirk::ReplyCrc => ("sends its CRC high byte first".into(), "\"swapped\"".into()),
@@ -25,29 +24,29 @@ pub fn odd(slave: &Slave, key: &str) -> Option<Hint> {
 }
 
 /// What the misses have in common, and the setting for that.
-fn cure(cause: Cause) -> (&'static str, String) {
+fn cure(cause: Pattern) -> (&'static str, String) {
     let pause = |key, time| format!("`{key} = \"{}\"`", spelt(time));
     let repeat = "`retry_silence = true`".to_owned();
     let neighbour = "The misses follow requests that another slave does not answer";
     match cause {
-        Cause::Crowded(gap) => {
+        Pattern::Crowded(gap) => {
             ("The misses closely follow other slaves' traffic", pause("gap", gap))
         }
-        Cause::Hurried(rest) => {
+        Pattern::Hurried(rest) => {
             ("The misses closely follow its own last reply", pause("rest", rest))
         }
-        Cause::CrowdedOrHurried { gap, rest } => (
+        Pattern::CrowdedOrHurried { gap, rest } => (
             "The misses closely follow both other slaves' traffic and its own last reply",
             format!("{} or, if that does not help, {}", pause("gap", gap), pause("rest", rest)),
         ),
-        Cause::DeadNeighbour(gap) => (neighbour, gap.map_or(repeat, |gap| pause("gap", gap))),
-        Cause::Asleep => ("The misses follow a long quiet, as if they only wake it", repeat),
-        Cause::Unknown => ("The misses follow no pattern", repeat),
+        Pattern::DeadNeighbour(gap) => (neighbour, gap.map_or(repeat, |gap| pause("gap", gap))),
+        Pattern::Asleep => ("The misses follow a long quiet, as if they only wake it", repeat),
+        Pattern::Unknown => ("The misses follow no pattern", repeat),
     }
 }
 
 pub fn misses(link: Medium, slave: &Slave) -> Option<Hint> {
-    let cause = slave.diagnosis.misses.filter(|_| is_alive(slave))?;
+    let cause = slave.record.diagnosis.misses.filter(|_| is_alive(slave))?;
     let (name, missed) = (title(slave), slave.recent.faults.of(&[Fault::Timeout]));
     let finding = match missed {
         OFTEN.. => format!("{name} missed {missed} of {} requests", missed + slave.recent.replies),
@@ -61,9 +60,9 @@ pub fn misses(link: Medium, slave: &Slave) -> Option<Hint> {
         setting += " and `retries = 1`";
     }
     let more = match (cause, link) {
-        (Cause::Unknown, Medium::Tcp) => ", and check the network",
-        (Cause::Unknown, _) => ", and check its wires",
-        (Cause::DeadNeighbour(_), _) => ", or stop asking that slave",
+        (Pattern::Unknown, Medium::Tcp) => ", and check the network",
+        (Pattern::Unknown, _) => ", and check its wires",
+        (Pattern::DeadNeighbour(_), _) => ", or stop asking that slave",
         _ => "",
     };
     let writes =
@@ -73,13 +72,13 @@ pub fn misses(link: Medium, slave: &Slave) -> Option<Hint> {
 }
 
 pub fn ignores(slave: &Slave) -> Option<Hint> {
-    let (asks, cause) = slave.diagnosis.ignored.as_ref().filter(|_| is_alive(slave))?;
+    let (asks, cause) = slave.record.diagnosis.ignored.as_ref().filter(|_| is_alive(slave))?;
     let named: Vec<String> = asks.iter().take(MOST_NAMED).map(ToString::to_string).collect();
     let more = if asks.len() > MOST_NAMED { " and more" } else { "" };
     let finding = format!("{} never answers {}{more}", title(slave), named.join(", "));
     let lacks = "Look the function and the offsets up in its manual, and correct the client.";
     let advice = match (cause, cure(*cause)) {
-        (Cause::Unknown, _) => format!("It answers other requests. {lacks}"),
+        (Pattern::Unknown, _) => format!("It answers other requests. {lacks}"),
         (_, (pattern, setting)) => {
             format!("{lacks} {pattern}, so if they are right, set {setting} in {}.", table(slave))
         }
@@ -88,7 +87,7 @@ pub fn ignores(slave: &Slave) -> Option<Hint> {
 }
 
 fn is_alive(slave: &Slave) -> bool {
-    matches!(slave.state, State::Up | State::Silent)
+    matches!(slave.state, SlaveState::Up | SlaveState::Silent) && !slave.record.is_mute
 }
 
 pub fn swept(slave: &Slave) -> Option<Hint> {

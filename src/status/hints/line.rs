@@ -129,8 +129,9 @@ fn port(bus: &Bus) -> Vec<Hint> {
 }
 
 fn load(bus: &Bus, episodes: &[Episode]) -> Option<Hint> {
-    let is_busy =
-        |e: &&Episode| e.kind == "busy" && e.bus.as_ref() == Some(&bus.name) && goes_on(e);
+    let is_busy = |e: &&Episode| {
+        e.kind == "busy" && e.address.is_none() && e.bus.as_ref() == Some(&bus.name) && goes_on(e)
+    };
     let timeouts = bus.recent.faults.of(&[Fault::Timeout]);
     let advice = if timeouts > bus.recent.replies {
         "Most requests end in a timeout, and each holds the line that long. Stop asking slaves \

@@ -1,9 +1,9 @@
 //! Hints about a bus's link: a port or a connection that is down, stalls, or carries the wrong frames.
 
-use super::super::report::{Bus, Hint, Severity, State};
+use super::super::report::{Bus, Hint, Severity};
 use super::{error, warning};
 use crate::exchange::advice::Medium;
-use crate::exchange::{Fault, Outage, Quirk};
+use crate::exchange::{Fault, Outage, Quirk, SlaveState};
 
 /// The one cause of all that fails on this bus, if there is one.
 pub fn unusable(bus: &Bus) -> Option<Hint> {
@@ -19,7 +19,7 @@ pub fn unusable(bus: &Bus) -> Option<Hint> {
         return Some(error(outage.label(), finding, why));
     }
     // Waiting for an echo that never comes makes every slave look dead.
-    let none_works = bus.slaves.iter().all(|slave| slave.state != State::Up);
+    let none_works = bus.slaves.iter().all(|slave| slave.state != SlaveState::Up);
     if let Some(hint) = echo_missing(bus).filter(|_| none_works) {
         return Some(Hint { severity: Severity::Error, ..hint });
     }
@@ -54,7 +54,7 @@ fn echo_missing(bus: &Bus) -> Option<Hint> {
 }
 
 fn has(bus: &Bus, quirk: Quirk) -> bool {
-    bus.slaves.iter().any(|slave| slave.quirks.contains(&quirk))
+    bus.slaves.iter().any(|slave| slave.record.quirks.contains(&quirk))
 }
 
 fn stalled(bus: &Bus) -> Option<Hint> {
@@ -71,6 +71,6 @@ fn stalled(bus: &Bus) -> Option<Hint> {
         ),
     };
     // A few ignored requests in a row are silence too.
-    let is_explained = bus.slaves.iter().any(|slave| slave.diagnosis != Default::default());
+    let is_explained = bus.slaves.iter().any(|slave| slave.record.diagnosis != Default::default());
     (bus.had_stalled && !is_explained).then(|| warning("reopened", finding, advice))
 }

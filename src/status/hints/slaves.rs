@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
-use super::super::misses::USUAL_GAP;
-use super::super::report::{Bus, Hint, Slave, State};
-use super::{OFTEN, about, error, habits, roughly, speed, spelt, timeout_for, title, warning};
-use crate::exchange::Fault;
-use crate::exchange::advice::Medium;
+use super::super::report::{Bus, Hint, Slave, Waited};
+use super::super::ring::MINUTE;
+use super::{
+    OFTEN, about, capitalised, error, habits, roughly, speed, spelt, timeout_for, title, warning,
+};
+use crate::exchange::advice::{Medium, OWED_REPLY};
+use crate::exchange::{Fault, Pattern, SlaveState, Wait};
 
 /// More slaves than this with one trouble share a hint.
 const MOST_SINGLY: usize = 3;
@@ -40,6 +42,7 @@ pub fn find(bus: &Bus) -> Vec<Hint> {
             Some("Raise their `timeout`."),
         ),
         together(each(&|slave| habits::misses(bus.link, slave)), "miss some requests", None),
+        together(each(&held), "are left alone for long, since they owe a reply", None),
         together(each(&habits::ignores), "ignore certain requests", None),
         together(each(&habits::swept), "could be read in fewer requests", None),
     ]
@@ -63,17 +66,18 @@ fn together(mut hints: Vec<Hint>, finding: &str, advice: Option<&str>) -> Vec<Hi
 }
 
 fn dead_bus(bus: &Bus) -> Option<Hint> {
-    let offline = || bus.slaves.iter().filter(|slave| slave.state == State::Offline);
+    let offline = || bus.slaves.iter().filter(|slave| slave.record.is_mute);
     let Some(last_answer) = bus.last_answer_seconds_ago else {
         // An odd reply shows that the link works.
-        let has_quirks = bus.slaves.iter().any(|slave| !slave.quirks.is_empty());
+        let has_quirks = bus.slaves.iter().any(|slave| !slave.record.quirks.is_empty());
         let asked = bus.recent.faults.of(&[Fault::Timeout]) > 0 || offline().next().is_some();
         return garbled(bus).or_else(|| asked.then(|| silent(bus))).filter(|_| !has_quirks);
     };
     // A slave that answered an hour ago, and was not asked since, proves nothing about the cable.
     let known = || offline().filter(|slave| slave.last_answer_seconds_ago.is_some());
     let since_then = known().filter(|slave| slave.silent_for < Some(last_answer)).count();
-    let all = bus.slaves.iter().all(|slave| matches!(slave.state, State::Offline | State::Unknown));
+    let all =
+        bus.slaves.iter().all(|slave| slave.record.is_mute || slave.state == SlaveState::Unknown);
     let advice = match bus.link {
         Medium::Serial => {
             "They all fell silent, so look at what they share: the cable at the gateway's end, \
@@ -133,10 +137,10 @@ fn silent(bus: &Bus) -> Hint {
 }
 
 fn dead(bus: &Bus, slave: &Slave) -> Option<Hint> {
-    if slave.state != State::Offline {
+    if !slave.record.is_mute {
         return None;
     }
-    let others = bus.slaves.iter().any(|other| other.state == State::Up);
+    let others = bus.slaves.iter().any(|other| other.state == SlaveState::Up);
     let check = if others { "Others answer, so check" } else { "Check" };
     let is_new = slave.last_answer_seconds_ago.is_none();
     let what = match (bus.link, is_new) {
@@ -148,10 +152,10 @@ fn dead(bus: &Bus, slave: &Slave) -> Option<Hint> {
         (_, false) => "its power and its wires".into(),
     };
     // A slave that needs a pause or a wake-up on each request looks just like a dead one.
-    let otherwise = if slave.is_crowded && slave.profile.gap() < USUAL_GAP {
+    let otherwise = if slave.record.is_crowded && slave.profile.gap() < Pattern::USUAL_GAP {
         format!(
             " If it needs a pause after their traffic, set its `gap = \"{}\"`.",
-            spelt(USUAL_GAP)
+            spelt(Pattern::USUAL_GAP)
         )
     } else if !slave.profile.retry_silence && bus.link != Medium::Tcp {
         " If it sleeps, set its `retry_silence = true`.".into()
@@ -164,15 +168,27 @@ fn dead(bus: &Bus, slave: &Slave) -> Option<Hint> {
 }
 
 fn slow(slave: &Slave) -> Option<Hint> {
-    let (late, timeout) =
-        (slave.late_ms.filter(|_| slave.state == State::Slow)?, slave.timeout_ms.0);
+    let (late, timeout) = (slave.late_ms.filter(|_| !slave.record.is_mute)?, slave.timeout_ms.0);
     let (name, delay) = (title(slave), roughly(timeout + late.mean.0));
     let finding = format!("{name} is slow: it takes about {delay} to answer");
     Some(warning("slave_slow", finding, raise(slave, timeout + late.max.0)))
 }
 
+/// The one wait that can last ten timeouts. Other hints say more, where they apply.
+fn held(slave: &Slave) -> Option<Hint> {
+    let is_held = slave.waiting.as_ref().is_some_and(|it| it.reason == Wait::OwedReply);
+    let lately = |it: &Waited| it.reason == Wait::OwedReply && it.last_seconds_ago.0 < MINUTE;
+    let is_explained = slave.record.is_mute
+        || slave.state == SlaveState::Slow
+        || slave.record.diagnosis != Default::default();
+    ((is_held || slave.waits.iter().any(lately)) && !is_explained).then(|| {
+        let finding = format!("{} owes a reply, so requests wait up to ten timeouts", title(slave));
+        warning("slave_held", finding, format!("{}.", capitalised(OWED_REPLY)))
+    })
+}
+
 fn nearly_late(slave: &Slave) -> Option<Hint> {
-    let slowest = slave.response_ms.filter(|_| slave.state == State::Up)?.max.0;
+    let slowest = slave.response_ms.filter(|_| slave.state == SlaveState::Up)?.max.0;
     let finding =
         format!("{} takes up to {} ms, close to its timeout", title(slave), slowest.as_millis());
     (slowest * 11 > slave.timeout_ms.0 * 10)

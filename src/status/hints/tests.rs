@@ -40,8 +40,6 @@ fn a_healthy_line_with_a_stray_fault_or_two_gets_no_hint() {
 fn late_replies_name_a_timeout_and_the_hint_goes_once_that_is_set() {
     let mut scene = healthy();
     [110, 121, 135].into_iter().for_each(|by| late(&mut scene, 1, by));
-    // The bus counts only its timeouts.
-    scene.bus(BusEvent::Slave { address: 1, up: false });
     assert_eq!(
         expect(&scene, &["slave_slow"]),
         "meter (address 1) is slow: it takes about 870 ms to answer. \
@@ -50,6 +48,7 @@ fn late_replies_name_a_timeout_and_the_hint_goes_once_that_is_set() {
     scene.now += ms(900_000);
     expect(&scene, &["slave_slow"]);
     scene.configure("[slave.meter]\nunit = 1\ntimeout = \"1s\"");
+    scene.bus(BusEvent::Record { address: 1, snapshot: Default::default() });
     expect(&scene, &[]);
 }
 
@@ -57,7 +56,7 @@ fn late_replies_name_a_timeout_and_the_hint_goes_once_that_is_set() {
 fn a_slow_slave_that_dies_is_dead() {
     let mut scene = healthy();
     late(&mut scene, 1, 100);
-    scene.faults(1, Fault::Timeout, 3);
+    scene.faults(1, Fault::Timeout, 2);
     expect(&scene, &["slave_slow"]);
     scene.now += ms(2000);
     scene.faults(1, Fault::Timeout, 1);

@@ -14,7 +14,7 @@ use prometheus::{Registry, Result, TextEncoder};
 
 use super::log;
 use crate::config::{self, Config};
-use crate::exchange::{BusEvent, Event, Exchange, Fault, Outcome, Source};
+use crate::exchange::{BusEvent, Event, Exchange, Fault, Outcome, Snapshot, Source};
 use crate::pairing::pair_up;
 use crate::protocol::{exception, request};
 use crate::status::ListedIds;
@@ -28,15 +28,18 @@ pub struct Metrics {
     /// The configured buses, and "" for requests without a route or to a mapped unit.
     buses: Mutex<BTreeMap<String, Bus>>,
     listeners: Mutex<Listeners>,
+    scrape: Mutex<()>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Bus {
     device: String,
     up: bool,
     /// The cause that it has in `bus_outage`.
     outage: Option<&'static str>,
+    queue_length: usize,
     slaves_up: BTreeMap<u8, bool>,
+    records: BTreeMap<u8, Snapshot>,
     units: ListedIds,
     addresses: ListedIds,
 }
@@ -52,13 +55,53 @@ impl Metrics {
         registry.register(Box::new(ProcessCollector::for_self()))?;
         let all = Families::register(&registry)?;
         all.build_info.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
-        Ok(Self { registry, all, buses: Mutex::default(), listeners: Mutex::default() })
+        let (buses, listeners, scrape) = Default::default();
+        Ok(Self { registry, all, buses, listeners, scrape })
     }
 
     pub fn render(&self) -> Result<String> {
         let dropped = &self.all.log_dropped_lines_total;
         dropped.inc_by(log::dropped().saturating_sub(dropped.get()));
-        TextEncoder::new().encode_to_string(&self.registry.gather())
+        // Another scrape must not find the gauges half set.
+        let scrape = lock(&self.scrape);
+        self.set_gauges();
+        let families = self.registry.gather();
+        drop(scrape);
+        TextEncoder::new().encode_to_string(&families)
+    }
+
+    /// They are made anew for each scrape, so none outlives its bus, its name or its cause.
+    fn set_gauges(&self) {
+        let all = &self.all;
+        let of_buses = [&all.bus_up, &all.bus_outage, &all.queue_length];
+        let of_slaves =
+            [&all.slave_up, &all.slave_state, &all.slave_prompt, &all.slave_owed_replies];
+        of_buses
+            .into_iter()
+            .chain(of_slaves)
+            .chain([&all.slave_ignored_requests])
+            .for_each(|it| it.reset());
+        // The buses must not wait while this is done.
+        let buses = lock(&self.buses).clone();
+        for (name, bus) in buses.iter().filter(|(name, _)| !name.is_empty()) {
+            all.bus_up.with_label_values(&[name]).set(bus.up.into());
+            all.queue_length.with_label_values(&[name]).set(bus.queue_length as i64);
+            if let Some(cause) = bus.outage {
+                all.bus_outage.with_label_values(&[name, cause]).set(1);
+            }
+            for (&address, record) in bus.records.iter().filter(|(it, _)| bus.addresses.lists(**it))
+            {
+                let labels = [name, &address.to_string()[..]];
+                if let Some(&up) = bus.slaves_up.get(&address) {
+                    all.slave_up.with_label_values(&labels).set(up.into());
+                }
+                all.slave_state.with_label_values(&[name, labels[1], record.state.label()]).set(1);
+                all.slave_prompt.with_label_values(&labels).set(record.is_prompt.into());
+                all.slave_owed_replies.with_label_values(&labels).set(record.owed_replies as i64);
+                let ignored = record.ignored_requests().len();
+                all.slave_ignored_requests.with_label_values(&labels).set(ignored as i64);
+            }
+        }
     }
 
     pub fn buses_down(&self) -> Vec<String> {
@@ -110,33 +153,14 @@ impl Metrics {
                 |(name, _), new| *name == new.name,
             ],
         );
-        let renamed = (config.buses.iter().zip(&kept))
-            .filter_map(|(new, old)| old.as_ref().filter(|(name, _)| *name != new.name));
-        for (name, bus) in gone.iter().chain(renamed) {
-            // A gauge that stayed would raise alerts for a bus that no longer exists.
-            let _ = all.bus_up.remove_label_values(&[name]);
-            let _ = all.bus_outage.remove_label_values(&[name, bus.outage.unwrap_or_default()]);
-            let _ = all.queue_length.remove_label_values(&[name]);
-            for address in bus.slaves_up.keys() {
-                let _ = all.slave_up.remove_label_values(&[name, &address.to_string()]);
-            }
-        }
         buses.insert(String::new(), unrouted);
         for (config::Bus { name, link, .. }, kept) in config.buses.iter().zip(kept) {
             let bus = Bus { device: link.to_string(), ..kept.unwrap_or_default().1 };
-            all.bus_up.with_label_values(&[name]).set(bus.up.into());
-            if let Some(cause) = bus.outage {
-                all.bus_outage.with_label_values(&[name, cause]).set(1);
-            }
-            for (address, &up) in &bus.slaves_up {
-                all.slave_up.with_label_values(&[name, &address.to_string()]).set(up.into());
-            }
             buses.insert(name.clone(), bus);
             all.bus_losses_total.with_label_values(&[name]);
             all.bus_reopens_total.with_label_values(&[name]);
             all.bus_background_seconds_total.with_label_values(&[name]);
             all.bus_busy_seconds_total.with_label_values(&[name]);
-            all.queue_length.with_label_values(&[name]);
             all.shared_replies_total.with_label_values(&[name, Source::Cache.label()]);
         }
         all.slave_info.reset();
@@ -183,7 +207,7 @@ impl Metrics {
     }
 
     fn bus(&self, name: &str, bus: &mut Bus, event: &BusEvent) {
-        let Bus { up, outage, addresses, slaves_up, .. } = bus;
+        let Bus { up, outage, addresses, queue_length, slaves_up, records, .. } = bus;
         let all = &self.all;
         match *event {
             BusEvent::Responded { address, .. } | BusEvent::Late { address, .. } => {
@@ -207,16 +231,8 @@ impl Metrics {
         };
         match *event {
             BusEvent::Up | BusEvent::Down(..) => {
-                let cause =
-                    if let BusEvent::Down(_, why) = event { Some(why.label()) } else { None };
-                if let Some(before) = std::mem::replace(outage, cause) {
-                    let _ = all.bus_outage.remove_label_values(&[name, before]);
-                }
-                cause
-                    .into_iter()
-                    .for_each(|it| all.bus_outage.with_label_values(&[name, it]).set(1));
+                *outage = if let BusEvent::Down(_, why) = event { Some(why.label()) } else { None };
                 let was_up = std::mem::replace(up, *event == BusEvent::Up);
-                all.bus_up.with_label_values(&[name]).set((*up).into());
                 all.bus_losses_total.with_label_values(&[name]).inc_by((was_up && !*up).into());
             }
             BusEvent::Sent(ref frame) => bytes("sent", frame.len()),
@@ -230,9 +246,7 @@ impl Metrics {
                     .inc_by(time.as_secs_f64());
             }
             BusEvent::Reopened => all.bus_reopens_total.with_label_values(&[name]).inc(),
-            BusEvent::Queue(length) => {
-                all.queue_length.with_label_values(&[name]).set(length as i64)
-            }
+            BusEvent::Queue(length) => *queue_length = length,
             BusEvent::Responded { address, after, exception } => {
                 let address = listed(address);
                 all.slave_response_seconds
@@ -254,11 +268,16 @@ impl Metrics {
             BusEvent::Retry { address } => {
                 all.retries_total.with_label_values(&[name, &listed(address)]).inc()
             }
-            BusEvent::Slave { address, up } if addresses.lists(address) => {
-                slaves_up.insert(address, up);
-                all.slave_up.with_label_values(&[name, &listed(address)]).set(up.into());
+            BusEvent::Slave { address, up } => _ = slaves_up.insert(address, up),
+            BusEvent::Record { address, ref snapshot } => {
+                _ = records.insert(address, snapshot.clone())
             }
-            BusEvent::Slave { .. }
+            BusEvent::Waited { address, reason, time } => {
+                let labels = [name, &listed(address), reason.label()];
+                all.slave_waits_total.with_label_values(&labels).inc();
+                all.slave_wait_seconds_total.with_label_values(&labels).inc_by(time.as_secs_f64());
+            }
+            BusEvent::Waiting { .. }
             | BusEvent::Echo
             | BusEvent::MergeRefused { .. }
             | BusEvent::Shared(_)

@@ -76,8 +76,8 @@ class Installing(unittest.TestCase):
         self.set_up_site()
         self.assertNotEqual(self.running_version(), self.version)
         before = settings(self.vm.run("rtugate check"))
-        # Enter is the manual's answer to dpkg's question about the edited file.
-        self.vm.run("echo | dpkg -i /new.deb")
+        # With no input, a question about the edited file would fail.
+        self.vm.run("dpkg -i /new.deb </dev/null")
         self.assertEqual(self.running_version(), self.version)
         self.check_site()
         self.assertEqual(before - settings(self.vm.run("rtugate check")), set())

@@ -21,9 +21,29 @@ fn a_slave_of_up_to_ten_timeouts_is_named_with_its_real_delay() {
             site.expect_service(&list, period);
             assert_eq!(site.faults, 0);
             // Such a slave fills the line, which is another matter.
-            assert!(site.report().hints.iter().all(|hint| hint.kind == "line_nearly_full"));
+            assert!(
+                site.report().hints.iter().all(|hint| hint.kind == "line_nearly_full"),
+                "{:#?}",
+                site.report().hints
+            );
         }
     }
+}
+
+#[test]
+fn a_slave_that_is_not_prompt_and_loses_a_vendor_request_is_cured_by_a_longer_timeout() {
+    let mut frames = 0;
+    let mut site = Site::new(&[], move |it| {
+        frames += 1;
+        Vec::from_iter((frames % 30 != 0).then(|| (500, good(1, &it.pdu))))
+    });
+    let list = vec![(1, vec![0x41, 1])];
+    site.poll(&list, 2000, 80);
+    assert!(site.expect(&["slave_held"]).contains("`timeout`") && site.failures > 1);
+    site.set(&["timeout = \"1200ms\""]);
+    site.poll(&list, 2000, 70);
+    site.expect(&[]);
+    assert_eq!(site.failures, 1, "only the lost request fails");
 }
 
 #[test]

@@ -66,7 +66,7 @@ impl Clients {
             }
             let whim = if self.stormy { u8::MAX } else { self.rng.u8(..100) };
             if whim == 0 || client.outstanding == 0 && (client.half_closed || client.fickle) {
-                world.engine.close(client.id);
+                world.engine.close(client.id, world.now);
                 judge.closed(client.id);
                 self.last_id += 1;
                 (client.id, client.outstanding, client.half_closed) = (self.last_id, 0, false);

@@ -22,6 +22,10 @@ pub struct Tally {
     pub requests: u64,
     /// Wrong replies that are no slave's reply to anything either.
     pub crc_escapes: u64,
+    /// Replies to another request, within the manual's limits: on slaves that suddenly stall, and on
+    /// late confirmations of writes.
+    pub stalled_too_long: u64,
+    pub equal_confirmations: u64,
     pub longest_wait: Duration,
     pub seen: BTreeMap<(&'static str, &'static str), u64>,
 }
@@ -63,6 +67,30 @@ impl Transaction {
                 .then(|| answer(truth.state, part)),
         }
     }
+}
+
+impl Transaction {
+    /// Whether its reply came after `timeout` and `late_window`.
+    fn is_later_than(&self, Job { profile, .. }: &Job<u32>) -> bool {
+        let window_ends = self.at + profile.timeout + profile.late_window();
+        self.truth.as_ref().and_then(|truth| truth.delay).is_some_and(|it| it.start > window_ends)
+    }
+
+    /// The manual's limit. A read's reply must have queued behind a late one, and then have stalled too.
+    fn has_stalled_too_long(&self, job: &Job<u32>) -> bool {
+        self.truth.as_ref().and_then(|truth| truth.delay).is_some_and(|delay| {
+            match self.request[0] {
+                0x41 => delay.was_quick && self.is_later_than(job),
+                _ => delay.was_queued && delay.is_sudden,
+            }
+        })
+    }
+}
+
+/// Whether `reply` is `whole`, or registers cut from it.
+fn holds(whole: &[u8], reply: &[u8]) -> bool {
+    let is_cut = |values: &[u8]| whole[2..].windows(values.len()).any(|part| part == values);
+    whole == reply || matches!(reply[0], 3 | 4) && whole[0] == reply[0] && is_cut(&reply[2..])
 }
 
 fn is_read(pdu: &[u8]) -> bool {
@@ -119,7 +147,7 @@ impl<'a> Judge<'a> {
     }
 
     fn last_transactions(&self) -> String {
-        let last = &self.history[self.history.len().saturating_sub(8)..];
+        let last = &self.history[self.history.len().saturating_sub(24)..];
         let show = |Transaction { at, address, request, truth }: &Transaction| {
             let reply = truth.as_ref().map(|truth| (truth.complete - last[0].at, truth.exception));
             format!("{:?}: {address} {request:02X?}, answered by {reply:?}\n", *at - last[0].at)
@@ -232,25 +260,55 @@ impl<'a> Judge<'a> {
                 && earlier.reply_for(&job.request).is_some_and(|right| right == reply)
         };
         let Some(age) = recent().position(is_origin) else {
-            let is_another = recent()
-                .any(|other| other.reply_for(&other.request).is_some_and(|its| its == reply));
-            demand!(self, !is_another, "{asked} got the reply to another request: {answer:?}");
-            self.tally.crc_escapes += 1;
-            return;
+            return self.check_stranger(job, answer, now);
         };
         let origin = &self.history[self.history.len() - 1 - age];
         let fresh = if cached {
             job.profile.cache.is_some_and(|age| now < origin.at + age)
         } else {
-            origin.at >= job.received
+            // The reply to a read that was missed answers the same read.
+            let was_owed = origin.truth.as_ref().is_some_and(|truth| job.received < truth.complete);
+            let is_same = |later: &Transaction| ours(&later) && later.request == origin.request;
+            origin.at >= job.received || was_owed && recent().take(age).any(is_same)
         };
-        demand!(self, fresh, "{asked} got a reply older than it may be: {answer:?}");
         // Answers keep their connection's order, so this covers its own writes and all confirmed ones.
         let changes = |later: &Transaction| {
             !is_read(&later.request) && [0, job.address].contains(&later.address)
         };
         let overtaken = answer.outcome == Outcome::Ok && recent().take(age).any(changes);
+        if (!fresh || overtaken) && origin.has_stalled_too_long(job) {
+            self.tally.stalled_too_long += 1;
+            return;
+        }
+        demand!(self, fresh, "{asked} got a reply older than it may be: {answer:?}");
         demand!(self, !overtaken, "{asked} got values from before a write");
+    }
+
+    /// The reply is none that the slave gave to this request.
+    fn check_stranger(&mut self, job: &Job<u32>, answer: &Answer, now: Instant) {
+        let reply = answer.reply.as_deref().unwrap_or_default();
+        let recent = self.history.iter().rev().take_while(|earlier| now < earlier.at + ms(30_000));
+        let is_source = |other: &&Transaction| {
+            other.address == job.address
+                && other.truth.as_ref().is_some_and(|truth| truth.complete <= now)
+                && other.reply_for(&other.request).is_some_and(|its| holds(&its, reply))
+        };
+        let count = match recent.into_iter().find(is_source) {
+            None => &mut self.tally.crc_escapes,
+            Some(source) if matches!(job.request[0], 6 | 16) && source.is_later_than(job) => {
+                &mut self.tally.equal_confirmations
+            }
+            Some(source) if source.has_stalled_too_long(job) => &mut self.tally.stalled_too_long,
+            Some(_) => {
+                let asked = format_args!("{:02X?} to {}", &job.request[..], job.address);
+                return demand!(
+                    self,
+                    false,
+                    "{asked} got the reply to another request: {answer:?}"
+                );
+            }
+        };
+        *count += 1;
     }
 
     pub fn all_are_answered(&self) -> bool {

@@ -3,9 +3,11 @@
 //! `SIM_TRANSACTIONS` scales the run, and `SIM_SEED` is the first site's seed.
 
 mod clients;
+mod cost;
 mod judge;
 mod liveness;
 mod remote;
+mod timing;
 mod wire;
 
 use std::time::{Duration, Instant};
@@ -153,6 +155,7 @@ fn no_fault_or_crowd_breaks_an_invariant() {
         "{} replies that no slave sent",
         tally.crc_escapes
     );
+    assert!(tally.stalled_too_long <= 1 + goal / 50_000, "the stated limit is met too often");
     if goal >= 40_000 {
         let expected = "ok exception busy down timeout damaged offline cancelled shared merged cache \
                         crc truncated mismatch late noise echo jammed retry refresh reopened";

@@ -105,6 +105,6 @@ impl FarEnd for Remote {
             // A stream cannot skip bytes, but it can stall for good.
             self.send(world, end + ms(3_600_000), &rest);
         }
-        Some(Truth { state, exception, complete: start })
+        Some(Truth { state, exception, complete: start, delay: None })
     }
 }

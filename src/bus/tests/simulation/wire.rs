@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use super::timing::{Delay, Timing};
 use super::{FarEnd, pick};
 use crate::bus::tests::ms;
 use crate::bus::tests::slaves::answer;
@@ -17,12 +18,17 @@ pub struct Truth {
     pub exception: Option<u8>,
     /// The reply cannot be known before then.
     pub complete: Instant,
+    pub delay: Option<Delay>,
 }
 
 pub struct Wire {
     rng: Rng,
     /// Of 1000 transactions.
     faults: u32,
+    /// Of 1000 requests, so many more are lost.
+    loss: u32,
+    /// By address, from 1.
+    slaves: [Timing; 4],
     /// Slave 4 dies and revives.
     dead: bool,
     /// When the line is driven by others than the gateway.
@@ -32,9 +38,11 @@ pub struct Wire {
 
 impl Wire {
     pub fn new(mut rng: Rng, world: &World, faulty: bool) -> Self {
-        let faults = if faulty { pick(&mut rng, &[20, 100, 400]) } else { 0 };
+        let faults = if faulty { pick(&mut rng, &[2, 20, 100, 400]) } else { 0 };
         Self {
             faults,
+            loss: if faulty { pick(&mut rng, &[0, 10, 50]) } else { 0 },
+            slaves: std::array::from_fn(|_| Timing::draw(&mut rng, faulty, world.now)),
             dead: false,
             driven: Vec::new(),
             mischief_at: faulty.then_some(world.now),
@@ -109,7 +117,9 @@ impl FarEnd for Wire {
             }
             world.echo(sent, &echo, piece);
         }
-        let unheard = self.collide(world, sent.at, sent.end) || fault == 2;
+        let unheard = self.collide(world, sent.at, sent.end)
+            || fault == 2
+            || self.rng.u32(..1000) < self.loss;
         if unheard || address == 0 || address == 4 && self.dead {
             return None;
         }
@@ -123,22 +133,13 @@ impl FarEnd for Wire {
         let mut frame = rtu::encode(address, &reply);
 
         let profile = world.config.buses[0].defaults.clone();
-        let between = |rng: &mut Rng, least: Duration, most: Duration| {
-            least + (most - least).mul_f32(rng.f32())
-        };
-        let mut start = sent.end + sent.speed.t35();
-        start += match fault {
-            // Late, but seen within the window: beyond that, RTU cannot tell.
-            4 | 5 => between(
-                &mut self.rng,
-                profile.timeout - ms(20),
-                profile.timeout + profile.late_window() - ms(25),
-            ),
-            _ if self.faults > 0 && self.rng.u8(..8) == 0 => {
-                between(&mut self.rng, ms(0), profile.timeout / 2)
-            }
-            _ => ms(0),
-        };
+        // The manual's limits, less the time that the reply takes to reach us.
+        let (timeout, window) = (profile.timeout, profile.late_window());
+        let most = if profile.retries > 0 { timeout * 10 } else { timeout + window } - ms(25);
+        let (heard, stalls) = (sent.end + sent.speed.t35(), matches!(fault, 4 | 5));
+        let slave = &mut self.slaves[usize::from(address) - 1];
+        let delay = slave.hear(&mut self.rng, heard, stalls, (timeout, most))?;
+        let mut start = delay.start;
         let mut before = match fault {
             6 => self.noise(6),
             7 => vec![0, 0xFF],
@@ -160,7 +161,8 @@ impl FarEnd for Wire {
             start + world.wire_time(before.len() + frame.len()) - Duration::from_micros(1);
         // After a reply of unknown length, zeros cannot be told from a CRC that ends in zero.
         let padding = vec![0; if fault == 12 && pdu[0] != 0x41 { 3 } else { 0 }];
-        self.drive(world, start, &[before, frame, padding].concat(), piece);
-        Some(Truth { state, exception, complete })
+        let end = self.drive(world, start, &[before, frame, padding].concat(), piece);
+        self.slaves[usize::from(address) - 1].busy_until = end + sent.speed.t35();
+        Some(Truth { state, exception, complete, delay: Some(delay) })
     }
 }

@@ -3,18 +3,19 @@
 //!
 //! A cause is named if all misses share a circumstance that is rare among the answers, and are too
 //! many for that to be chance. Only the first miss of a run is evidence, since the rest follow a
-//! timeout. A reload that changes the slave's settings begins anew.
+//! timeout.
 
 use std::collections::VecDeque;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use super::attempts::{Ask, Attempt, Before};
-use super::ignored::Ignored;
-use super::ring::MINUTE;
+use super::Asked;
+use super::offline::Presence;
 use crate::config::Profile;
+use crate::exchange::{Ask, Diagnosis, Pattern, round_up};
 
 /// So many runs of misses are a pattern, if they came in the last minute or among the last answers.
 const PATTERN: usize = 3;
+const MINUTE: Duration = Duration::from_secs(60);
 const MOST_MISSES: usize = 12;
 const MOST_ANSWERS: usize = 32;
 const MEMORY: Duration = Duration::from_secs(3600);
@@ -24,9 +25,6 @@ const CHANCE: f64 = 0.01;
 const RARE: f64 = 0.25;
 /// Two times that differ by less are the same to us.
 const JITTER: Duration = Duration::from_millis(2);
-/// What the devices in public reports need, and so the first value to try.
-pub const USUAL_GAP: Duration = Duration::from_millis(100);
-const USUAL_REST: Duration = Duration::from_secs(1);
 /// libmodbus waits 500 ms for its neighbour's reply, and takes the next frame for that.
 const NEIGHBOUR_GAP: Duration = Duration::from_millis(600);
 const LONGEST_GAP: Duration = Duration::from_millis(500);
@@ -34,35 +32,21 @@ const LONGEST_REST: Duration = Duration::from_secs(5);
 /// No device falls asleep sooner.
 const SLEEP: Duration = Duration::from_secs(1);
 
+/// What was last on the line before a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
-    /// Misses closely follow other slaves' traffic. This `gap` should do.
-    Crowded(Duration),
-    /// They closely follow its own reply. This `rest` should do.
-    Hurried(Duration),
-    /// They closely follow both, so only a try tells which key is needed.
-    CrowdedOrHurried {
-        gap: Duration,
-        rest: Duration,
-    },
-    /// They follow a request that another slave did not answer. A `gap` may do, if that came soon.
-    DeadNeighbour(Option<Duration>),
-    /// They follow a long time without a request.
-    Asleep,
-    Unknown,
+pub enum Before {
+    /// The same slave's transaction, or nothing.
+    Own,
+    Other,
+    /// A request that another slave did not answer.
+    DeadNeighbour,
 }
 
-/// What is wrong with a slave that answers some requests and not others.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Diagnosis {
-    pub misses: Option<Cause>,
-    /// What it always ignores. Clients ask in a fixed order, so that may have a cause in time too.
-    pub ignored: Option<(Vec<Ask>, Cause)>,
-}
-
+/// The circumstances of one request.
 #[derive(Clone, Copy)]
 struct Sample {
-    attempt: Attempt,
+    before: Before,
+    quiet: Duration,
     since_reply: Duration,
     since_request: Duration,
 }
@@ -70,6 +54,8 @@ struct Sample {
 #[derive(Clone, Copy)]
 struct Run {
     first: Sample,
+    ask: Ask,
+    began: Instant,
     length: u32,
     /// How many requests the slave had answered before it.
     answers: u64,
@@ -77,48 +63,43 @@ struct Run {
     crowded: bool,
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Misses {
-    pub ignored: Ignored,
     /// The runs that an answer has ended, the oldest first.
     runs: VecDeque<Run>,
     open: Option<Run>,
     answered: VecDeque<Sample>,
     answers: u64,
-    last_reply: Option<Duration>,
-    last_request: Option<Duration>,
+    last_reply: Option<Instant>,
+    last_request: Option<Instant>,
 }
 
 impl Misses {
-    fn sample(&mut self, attempt: Attempt) -> Sample {
-        let since =
-            |then: Option<_>| then.map_or(Duration::MAX, |t| attempt.sent.saturating_sub(t));
-        let since_request = since(self.last_request.replace(attempt.sent));
-        Sample { attempt, since_reply: since(self.last_reply), since_request }
+    fn sample(&mut self, &Asked { began, quiet, before, .. }: &Asked) -> Sample {
+        let since = |then: Option<Instant>| then.map_or(Duration::MAX, |then| began - then);
+        let since_request = since(self.last_request.replace(began));
+        Sample { before, quiet, since_reply: since(self.last_reply), since_request }
     }
 
-    pub fn missed(&mut self, attempt: Attempt, now: Duration) {
-        let (first, answers) = (self.sample(attempt), self.answers);
-        let run = self.open.get_or_insert(Run { first, length: 0, answers, crowded: true });
+    pub fn missed(&mut self, asked: &Asked) {
+        let (first, ask) = (self.sample(asked), Ask::of(&asked.expected.request));
+        let (began, answers) = (asked.began, self.answers);
+        let run = Run { first, ask, began, length: 0, answers, crowded: true };
+        let run = self.open.get_or_insert(run);
         run.length = run.length.saturating_add(1);
-        run.crowded &= attempt.before != Before::Own && attempt.quiet < USUAL_GAP;
-        attempt.ask.into_iter().for_each(|ask| self.ignored.missed(ask, now));
+        run.crowded &= first.before != Before::Own && first.quiet < Pattern::USUAL_GAP;
     }
 
-    /// Returns whether this ends a run of misses.
-    pub fn answered(&mut self, attempt: Attempt, now: Duration) -> bool {
-        let (sample, run) = (self.sample(attempt), self.open.take());
+    pub fn answered(&mut self, asked: &Asked, now: Instant) {
+        let sample = self.sample(asked);
         push(&mut self.answered, sample, MOST_ANSWERS);
-        run.into_iter().for_each(|run| push(&mut self.runs, run, MOST_MISSES));
+        self.open.take().into_iter().for_each(|run| push(&mut self.runs, run, MOST_MISSES));
         (self.answers, self.last_reply) = (self.answers + 1, Some(now));
-        attempt.ask.into_iter().for_each(|ask| self.ignored.answered(ask));
-        run.is_some()
     }
 
     /// A late reply shows that the slave did hear.
     pub fn excuse(&mut self) {
         self.open = None;
-        self.ignored.excuse();
     }
 
     /// Whether the slave has had no pause before any of the requests that it is missing now.
@@ -126,34 +107,37 @@ impl Misses {
         self.open.is_some_and(|run| run.crowded)
     }
 
-    pub fn diagnosis(&self, profile: &Profile, now: Duration) -> Diagnosis {
-        let runs = self.runs.iter().filter(|run| run.first.attempt.sent + MEMORY > now);
+    pub fn diagnosis(&self, presence: &Presence, profile: &Profile, now: Instant) -> Diagnosis {
+        if self.runs.is_empty() {
+            return Diagnosis::default();
+        }
+        let runs = self.runs.iter().filter(|run| run.began + MEMORY > now);
         let (always, sometimes): (Vec<&Run>, Vec<&Run>) =
-            runs.partition(|run| self.ignored.has(run.first.attempt.ask));
+            runs.partition(|run| presence.ignores(run.ask));
         let cause = self.cause(&sometimes, profile);
         // A repeat that is answered costs the client only time, which a pause would save.
         let is_felt = |run: &&&Run| {
-            let may_repeat =
-                profile.retry_writes || run.first.attempt.ask.is_none_or(|a| a.is_read);
+            let may_repeat = profile.retry_writes || run.ask.is_read;
             let repeated =
                 profile.retry_silence && may_repeat && run.length <= profile.retries.into();
             !repeated
                 || matches!(
                     cause,
-                    Cause::Crowded(_) | Cause::Hurried(_) | Cause::CrowdedOrHurried { .. }
+                    Pattern::Crowded(_) | Pattern::Hurried(_) | Pattern::CrowdedOrHurried { .. }
                 )
         };
         let is_recent = |run: &&&Run| {
-            run.first.attempt.sent + MINUTE > now
-                || self.answers - run.answers <= MOST_ANSWERS as u64
+            run.began + MINUTE > now || self.answers - run.answers <= MOST_ANSWERS as u64
         };
         let goes_on = sometimes.iter().filter(is_felt).filter(is_recent).count() >= PATTERN;
-        let asks = self.ignored.list(now);
+        let asks = presence.ignored(now);
         // A key that is set, and has not helped, is not the cure.
         let untried = match self.cause(&always, profile) {
-            Cause::Hurried(_) if profile.rest >= USUAL_REST => Cause::Unknown,
-            Cause::Crowded(_) if profile.gap() >= USUAL_GAP => Cause::Unknown,
-            Cause::Asleep | Cause::DeadNeighbour(None) if profile.retry_silence => Cause::Unknown,
+            Pattern::Hurried(_) if profile.rest >= Pattern::USUAL_REST => Pattern::Unknown,
+            Pattern::Crowded(_) if profile.gap() >= Pattern::USUAL_GAP => Pattern::Unknown,
+            Pattern::Asleep | Pattern::DeadNeighbour(None) if profile.retry_silence => {
+                Pattern::Unknown
+            }
             cause => cause,
         };
         Diagnosis {
@@ -162,7 +146,7 @@ impl Misses {
         }
     }
 
-    fn cause(&self, runs: &[&Run], profile: &Profile) -> Cause {
+    fn cause(&self, runs: &[&Run], profile: &Profile) -> Pattern {
         let missed: Vec<Sample> = runs.iter().map(|run| run.first).collect();
         // The longest time that was too short, and the shortest that is known to be enough.
         let too_short = |time: fn(&Sample) -> Duration, longest: Duration| {
@@ -174,30 +158,30 @@ impl Misses {
             let enough = self.answered.iter().map(time).filter(|time| *time > limit).min()?;
             self.explains(times.len(), |sample| time(sample) <= limit).then_some((limit, enough))
         };
-        let follow = |before| missed.iter().filter(|it| it.attempt.before == before).count();
-        let after_neighbour = |it: &Sample| it.attempt.before == Before::DeadNeighbour;
+        let follow = |before| missed.iter().filter(|it| it.before == before).count();
+        let after_neighbour = |it: &Sample| it.before == Before::DeadNeighbour;
         if missed.iter().all(after_neighbour) && self.explains(missed.len(), after_neighbour) {
-            let soon = missed.iter().all(|it| it.attempt.quiet < LONGEST_GAP);
-            return Cause::DeadNeighbour(soon.then_some(NEIGHBOUR_GAP));
+            let soon = missed.iter().all(|it| it.quiet < LONGEST_GAP);
+            return Pattern::DeadNeighbour(soon.then_some(NEIGHBOUR_GAP));
         }
-        let gap = too_short(|it| it.attempt.quiet, LONGEST_GAP)
+        let gap = too_short(|it| it.quiet, LONGEST_GAP)
             .filter(|_| follow(Before::Own) < missed.len())
-            .map(|(limit, enough)| pause(limit.max(profile.gap()), enough, USUAL_GAP));
+            .map(|(limit, enough)| pause(limit.max(profile.gap()), enough, Pattern::USUAL_GAP));
         let rest = too_short(|it| it.since_reply, LONGEST_REST)
-            .map(|(limit, enough)| pause(limit.max(profile.rest), enough, USUAL_REST));
+            .map(|(limit, enough)| pause(limit.max(profile.rest), enough, Pattern::USUAL_REST));
         match (gap, rest) {
-            (Some(gap), Some(rest)) if profile.gap() < USUAL_GAP => {
-                return Cause::CrowdedOrHurried { gap, rest };
+            (Some(gap), Some(rest)) if profile.gap() < Pattern::USUAL_GAP => {
+                return Pattern::CrowdedOrHurried { gap, rest };
             }
-            (_, Some(rest)) => return Cause::Hurried(rest),
-            (Some(gap), None) => return Cause::Crowded(gap),
+            (_, Some(rest)) => return Pattern::Hurried(rest),
+            (Some(gap), None) => return Pattern::Crowded(gap),
             (None, None) => {}
         }
         let least = missed.iter().map(|it| it.since_request).min().filter(|least| *least >= SLEEP);
         let is_asleep = least.is_some_and(|least| {
             self.explains(missed.len(), |it| it.since_request >= least - least / 8)
         });
-        if is_asleep { Cause::Asleep } else { Cause::Unknown }
+        if is_asleep { Pattern::Asleep } else { Pattern::Unknown }
     }
 
     /// Whether it is more than chance that so many misses share a circumstance.
@@ -211,12 +195,6 @@ impl Misses {
 /// A round pause that is longer than `too_short`: the `usual` one, unless less is known to be enough.
 fn pause(too_short: Duration, enough: Duration, usual: Duration) -> Duration {
     round_up(enough.min(usual).max(too_short + JITTER))
-}
-
-/// The next of 10, 20 and 50 ms, 100, 200 and 500 ms, and so on.
-pub fn round_up(time: Duration) -> Duration {
-    let steps = (1..9).flat_map(|power| [1, 2, 5].map(|step| step * 10_u64.pow(power)));
-    steps.map(Duration::from_millis).find(|step| *step >= time).unwrap_or(time)
 }
 
 fn push<T>(list: &mut VecDeque<T>, item: T, most: usize) {

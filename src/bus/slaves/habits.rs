@@ -1,0 +1,86 @@
+//! What a slave does that the standard does not foresee.
+
+use std::collections::BTreeMap;
+use std::mem::discriminant;
+use std::time::{Duration, Instant};
+
+use crate::bus::ahead::Trouble;
+use crate::exchange::{PERSISTENT, Quirk};
+
+/// A habit that has not shown for so long is given up. A client's bad range can look like one.
+pub const HABIT_LASTS: Duration = Duration::from_secs(600);
+/// After so many replies in a row without padding, earlier padding is forgotten.
+const CLEAN_RUN: u8 = 8;
+
+#[derive(Default)]
+pub struct Habits {
+    pub quirks: Quirks,
+    pub padding: Padding,
+    /// Which of its requests have come back as they were sent, besides the reply.
+    pub copies: Option<Copies>,
+    /// Until when reads of each function are not merged.
+    pub unmergeable: BTreeMap<u8, Instant>,
+    /// What went wrong with the last block of `read_ahead`.
+    pub blocks: Option<Trouble>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Copies {
+    OfWrites,
+    OfReads,
+}
+
+/// How many zeros follow its replies. A frame with zeros after it still has a right CRC, so where
+/// a reply's length is not known, only this tells padding from a CRC that ends in zero.
+#[derive(Default)]
+pub struct Padding {
+    /// `None` until it has replied.
+    pub zeros: Option<usize>,
+    /// The replies since it last sent any.
+    clean: u8,
+}
+
+impl Padding {
+    pub fn learn(&mut self, zeros: usize) {
+        if zeros == 0 && self.zeros.is_some() && self.clean < CLEAN_RUN {
+            self.clean += 1;
+        } else {
+            *self = Self { zeros: Some(zeros), clean: 0 };
+        }
+    }
+}
+
+struct Sighting {
+    quirk: Quirk,
+    count: u32,
+    last: Instant,
+    /// No good reply has come since.
+    is_latest: bool,
+}
+
+/// Its odd replies, each of which one key would accept. At most one of each kind.
+#[derive(Default)]
+pub struct Quirks(Vec<Sighting>);
+
+impl Quirks {
+    pub fn add(&mut self, quirk: Quirk, now: Instant) {
+        let before = self.0.iter().find(|it| it.quirk == quirk && now < it.last + HABIT_LASTS);
+        let count = before.map_or(1, |it| it.count.saturating_add(1));
+        self.0.retain(|it| discriminant(&it.quirk) != discriminant(&quirk));
+        self.0.push(Sighting { quirk, count, last: now, is_latest: true });
+    }
+
+    pub fn answered(&mut self) {
+        self.0.iter_mut().for_each(|it| it.is_latest = false);
+    }
+
+    /// One odd reply among good ones may be an accident, or the confirmation of a new address. But
+    /// many devices are odd only in confirming a write, which may be rare among the reads.
+    pub fn list(&self, now: Instant) -> Vec<Quirk> {
+        let is_habit = |it: &Sighting| it.count >= PERSISTENT || it.quirk == Quirk::Strict;
+        let is_shown = |it: &&Sighting| it.is_latest || is_habit(it) && now < it.last + HABIT_LASTS;
+        let mut quirks: Vec<Quirk> = self.0.iter().filter(is_shown).map(|it| it.quirk).collect();
+        quirks.sort();
+        quirks
+    }
+}

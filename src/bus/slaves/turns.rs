@@ -1,0 +1,78 @@
+//! Shares out turns among requests that cannot queue for one, since they are refused at once.
+//!
+//! A turn goes to the refused one that has gone longest without, and is its own until it comes.
+//! If it does not come soon, another may go meanwhile.
+
+use std::time::{Duration, Instant};
+
+use crate::bus::recent::Recent;
+
+const MOST_PLACES: usize = 1024;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Standing {
+    #[default]
+    Content,
+    /// Since the last turn was taken.
+    Refused,
+    HasTurn,
+}
+
+#[derive(Default)]
+struct Place {
+    /// The last turn that it took. They count from 1.
+    last_turn: u64,
+    standing: Standing,
+}
+
+pub struct Turns<K> {
+    places: Recent<K, Place, MOST_PLACES>,
+    taken: u64,
+    /// A turn has been given, and nobody else gets one until it is taken or this time has come.
+    kept_until: Option<Instant>,
+}
+
+impl<K> Default for Turns<K> {
+    fn default() -> Self {
+        Self { places: Recent::default(), taken: 0, kept_until: None }
+    }
+}
+
+impl<K: Ord + Copy> Turns<K> {
+    /// Whether `key` may go now, where a turn `is_due` and is kept for `patience`.
+    pub fn ask(&mut self, key: K, is_due: bool, patience: Duration, now: Instant) -> bool {
+        let place = self.places.touch(key, Place::default);
+        if place.standing == Standing::HasTurn {
+            return true;
+        }
+        place.standing = Standing::Refused;
+        let own_last_turn = place.last_turn;
+        if !is_due || self.kept_until.is_some_and(|until| now < until) {
+            return false;
+        }
+        let was_kept = self.kept_until.replace(now + patience).is_some();
+        let earlier = self.places.range(..).filter(|(_, place)| {
+            !was_kept && place.standing == Standing::Refused && place.last_turn < own_last_turn
+        });
+        let winner = earlier.min_by_key(|(_, place)| place.last_turn).map_or(key, |(key, _)| *key);
+        self.places.touch(winner, Place::default).standing = Standing::HasTurn;
+        winner == key
+    }
+
+    pub fn taken(&mut self, key: K) {
+        (self.taken, self.kept_until) = (self.taken + 1, None);
+        for (_, place) in self.places.range_mut(..) {
+            if place.standing == Standing::Refused {
+                place.standing = Standing::Content;
+            }
+        }
+        let place = Place { last_turn: self.taken, standing: Standing::Content };
+        *self.places.touch(key, Place::default) = place;
+    }
+
+    /// Those for which `is_gone` holds need no turn any more.
+    pub fn forget(&mut self, is_gone: impl Fn(&K) -> bool) {
+        self.places.retain(|key| !is_gone(key));
+        self.kept_until = None;
+    }
+}
