@@ -91,7 +91,7 @@ pub fn line_bytes(input: &[u8]) {
     loop {
         let due = match engine.poll(now) {
             Action::Wait(due) => due,
-            Action::Transmit(frame, _) => {
+            Action::Transmit(crate::link::Outgoing { bytes: frame, .. }) => {
                 id = word(&frame, 0).unwrap_or(0);
                 engine.sent_until(now);
                 continue;

@@ -164,3 +164,19 @@ fn the_http_address_moves() {
     eventually("the old address is free", || is_free(gateway.http));
     client.expect(1, &read(0, 1));
 }
+
+#[test]
+fn a_reload_that_blocks_on_storage_pauses_no_bus_and_no_stop() {
+    let site = Site::new();
+    let _line = site.plug(healthy);
+    let mut gateway = site.start("");
+    // Reading a pipe blocks for as long as its writer says nothing.
+    let file = site.path("rtugate.toml");
+    std::fs::remove_file(&file).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, &file, rustix::fs::Mode::RWXU).unwrap();
+    gateway.signal(rustix::process::Signal::HUP);
+    let _writer = std::fs::File::options().write(true).open(&file).unwrap();
+    gateway.client().expect(1, &read(0, 1));
+    gateway.signal(rustix::process::Signal::TERM);
+    assert!(gateway.await_exit().success());
+}

@@ -1,40 +1,31 @@
-//! Joins the engine to a real link and the real clock.
+//! Joins an engine to a link and a clock. The simulation runs this same loop, on a [`Host`] of its own.
 
 use std::time::Instant;
 
 use super::engine::{Action, Engine};
 use crate::config;
 use crate::exchange::BusEvent;
-use crate::link::{self, Link, News, Watch};
+use crate::link::{Host, Link, News, Watch};
 
 /// So many reads in a row at most, so that a device that never stops cannot hold up the timers.
 const MOST_READS: usize = 32;
 
-pub struct Driver<T> {
-    pub engine: Engine<T>,
+pub struct Driver<H> {
+    host: H,
     link: Box<dyn Link>,
     /// What `link` was made from.
     link_config: config::Link,
     /// The last `Up` or `Down`. A link repeats itself at each try, and the log should not.
     status: Option<BusEvent>,
     news: Vec<News>,
-    /// The events that the link has seen or made.
-    events: Vec<BusEvent>,
 }
 
-impl<T> Driver<T> {
+impl<H: Host> Driver<H> {
     /// The link opens in [`Self::turn`].
-    pub fn new(mut engine: Engine<T>) -> Self {
-        let (now, link_config) = (Instant::now(), engine.config().link.clone());
-        engine.link_opening(now);
-        Self {
-            link: link::new(&link_config, now),
-            link_config,
-            engine,
-            status: None,
-            news: Vec::new(),
-            events: Vec::new(),
-        }
+    pub fn new<T>(host: H, engine: &mut Engine<T>) -> Self {
+        let link_config = engine.config().link.clone();
+        engine.link_opening(host.now());
+        Self { link: host.link(&link_config), host, link_config, status: None, news: Vec::new() }
     }
 
     /// `Up` or `Down`, once the first try has shown which.
@@ -42,42 +33,37 @@ impl<T> Driver<T> {
         self.status.as_ref()
     }
 
-    /// What has happened in the turns since the last call.
-    pub fn events(&mut self) -> impl Iterator<Item = BusEvent> {
-        self.events.drain(..)
-    }
-
     /// Does all that is due, and says when more will be. `alive` is as for [`Link::send`].
-    pub fn turn(&mut self, alive: &dyn Fn()) -> Option<Instant> {
-        let mut now = self.listen();
+    pub fn turn<T>(&mut self, engine: &mut Engine<T>, alive: &dyn Fn()) -> Option<Instant> {
+        let mut now = self.listen(engine);
         loop {
-            let action = self.engine.poll(now);
-            self.show_events();
+            let action = engine.poll(now);
+            self.give_feedback(engine, now);
             match action {
-                Action::Transmit(frame, speed) => {
-                    let end = self.link.send(&frame, speed, alive, &mut self.news);
+                Action::Transmit(frame) => {
+                    let end = self.link.send(&frame, now, alive, &mut self.news);
                     match end {
-                        Some(end) => self.engine.sent_until(end),
-                        None => self.engine.not_sent(Instant::now()),
+                        Some(end) => engine.sent_until(end.max(self.host.now())),
+                        None => engine.not_sent(self.host.now()),
                     }
                     // No reply can be here yet, so the read is saved.
                     if end.is_some() && self.news.is_empty() {
                         continue;
                     }
                 }
-                Action::Reopen if self.must_move() => {
+                Action::Reopen if self.must_move(engine) => {
                     self.status = None;
                     return None;
                 }
-                Action::Reopen => self.reopen(),
+                Action::Reopen => self.reopen(&engine.config().link),
                 Action::Wait(until) if self.news.is_empty() => {
-                    let wanted = self.engine.waiting() > 0;
+                    let wanted = engine.waiting() > 0;
                     return until.into_iter().chain(self.link.deadline(wanted)).min();
                 }
                 Action::Wait(_) => {}
             }
-            self.take_news();
-            now = self.listen();
+            self.take_news(engine);
+            now = self.listen(engine);
         }
     }
 
@@ -88,71 +74,67 @@ impl<T> Driver<T> {
 
     /// Whether new settings have given the bus a line, or taken it away. This driver's turns are
     /// then over, and the engine needs a new one.
-    pub fn must_move(&self) -> bool {
-        self.link_config.has_line() != self.engine.config().link.has_line()
+    pub fn must_move<T>(&self, engine: &Engine<T>) -> bool {
+        self.link_config.medium().has_line() != engine.config().link.medium().has_line()
     }
 
     /// Gives the engine what the link has, and returns the time up to which the engine knows all.
-    fn listen(&mut self) -> Instant {
-        let (mut buffer, mut now) = ([0; 512], Instant::now());
+    fn listen<T>(&mut self, engine: &mut Engine<T>) -> Instant {
+        let (mut buffer, mut now) = ([0; 512], self.host.now());
         for _ in 0..MOST_READS {
             // Silence is known only up to a time before the read, and bytes only at one after it.
             // Either way round, a delay of this thread makes a gap longer and never shorter.
-            let wanted = self.engine.waiting() > 0;
-            let count = self.link.poll(now, wanted, &mut buffer, &mut self.news);
-            let has_changed = self.take_news();
+            let count = self.link.poll(now, engine.waiting() > 0, &mut buffer, &mut self.news);
+            let has_changed = self.take_news(engine);
             if count > 0 {
-                now = Instant::now();
-                self.engine.receive(&buffer[..count], now);
+                now = self.host.now();
+                engine.receive(&buffer[..count], now);
             }
             if count > 0 || !has_changed {
-                self.engine.settle(now);
-                self.show_events();
+                engine.settle(now);
+                self.give_feedback(engine, now);
             }
             // More bytes, or a hang-up behind them, matter at once only to a next request.
-            let may_hide_more = count > 0 && self.engine.waiting() > 0;
-            if !(self.take_news() || has_changed || may_hide_more) {
+            let may_hide_more = count > 0 && engine.waiting() > 0;
+            if !(self.take_news(engine) || has_changed || may_hide_more) {
                 break;
             }
-            now = Instant::now();
+            now = self.host.now();
         }
         now
     }
 
-    fn reopen(&mut self) {
-        let config = &self.engine.config().link;
+    fn reopen(&mut self, config: &config::Link) {
         if *config == self.link_config {
             return self.link.reopen(&mut self.news);
         }
         // A new link opens nothing before its first poll, so the old one has let go by then.
-        (self.link, self.link_config) = (link::new(config, Instant::now()), config.clone());
+        (self.link, self.link_config) = (self.host.link(config), config.clone());
         self.status = None;
         self.news = vec![News::Opening];
     }
 
-    fn show_events(&mut self) {
-        for event in self.engine.events.drain(..) {
-            self.link.observe(&event, &mut self.news);
-            self.events.push(event);
+    fn give_feedback<T>(&mut self, engine: &mut Engine<T>, now: Instant) {
+        for feedback in engine.feedback.drain(..) {
+            self.link.hear(feedback, now, &mut self.news);
         }
     }
 
     /// Says whether there was any.
-    fn take_news(&mut self) -> bool {
+    fn take_news<T>(&mut self, engine: &mut Engine<T>) -> bool {
         let any = !self.news.is_empty();
-        for news in std::mem::take(&mut self.news) {
+        for news in self.news.drain(..) {
             match news {
-                News::Opened => self.engine.link_opened(Instant::now()),
-                News::Opening => self.engine.link_opening(Instant::now()),
-                News::Lost => self.engine.link_lost(Instant::now()),
+                News::Opened => engine.link_opened(self.host.now()),
+                News::Opening => engine.link_opening(self.host.now()),
+                News::Lost => engine.link_lost(self.host.now()),
                 News::Event(status @ (BusEvent::Up | BusEvent::Down(..))) => {
                     if self.status.replace(status.clone()).as_ref() != Some(&status) {
-                        self.events.push(status);
+                        engine.events.push(status);
                     }
                 }
-                News::Event(event) => self.events.push(event),
+                News::Event(event) => engine.events.push(event),
             }
-            self.show_events();
         }
         any
     }

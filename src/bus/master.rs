@@ -11,10 +11,11 @@ use super::engine::Engine;
 use super::{Answer, Job};
 use crate::config::{self, Priority, Profile};
 use crate::exchange::{BusEvent, Fault, Outage, Quirk};
-use crate::link::{Timer, Waker};
+use crate::link::{System, Timer, Waker};
 
 pub struct Master {
-    driver: Driver<()>,
+    engine: Engine<()>,
+    driver: Driver<System>,
     timer: Timer,
     waker: Waker,
     overheard: BTreeSet<u8>,
@@ -26,16 +27,18 @@ impl Master {
     pub fn open(config: &config::Bus) -> Result<Self, (String, Outage)> {
         let waker = Waker::new()
             .map_err(|error| (format!("cannot wait for {}: {error}", config.link), Outage::Port))?;
-        let mut driver = Driver::new(Engine::new(config.clone(), Instant::now()));
+        let mut engine = Engine::new(config.clone(), Instant::now());
+        let mut driver = Driver::new(System, &mut engine);
         let mut timer = Timer::for_this_thread();
         loop {
-            let until = driver.turn(&|| ());
-            driver.events().for_each(drop);
+            let until = driver.turn(&mut engine, &|| ());
+            engine.events.clear();
             match driver.status() {
                 None => timer.wait(&waker, driver.watch(), until),
                 Some(BusEvent::Down(why, outage)) => return Err((why.clone(), *outage)),
                 Some(_) => {
                     return Ok(Self {
+                        engine,
                         driver,
                         timer,
                         waker,
@@ -76,10 +79,10 @@ impl Master {
             received,
             not_after: None,
         };
-        self.driver.engine.submit(job, received);
+        self.engine.submit(job, received);
         loop {
-            let until = self.driver.turn(&|| ());
-            for event in self.driver.events() {
+            let until = self.driver.turn(&mut self.engine, &|| ());
+            for event in self.engine.events.drain(..) {
                 match event {
                     BusEvent::Late { address, .. } => self.overheard.extend([address]),
                     BusEvent::Fault { address, kind: Fault::Mismatch, .. } => {
@@ -89,7 +92,7 @@ impl Master {
                     _ => {}
                 }
             }
-            if let Some((_, answer)) = self.driver.engine.answers.pop() {
+            if let Some((_, answer)) = self.engine.answers.pop() {
                 return answer;
             }
             self.timer.wait(&self.waker, self.driver.watch(), until);

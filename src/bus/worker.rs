@@ -17,7 +17,7 @@ use super::engine::Engine;
 use super::handle::{Handle, Message, Reply, Ticket};
 use crate::config;
 use crate::exchange::{BusEvent, Event, Exchange};
-use crate::link::{TaskTimer, Timer};
+use crate::link::{System, TaskTimer, Timer};
 use crate::telemetry::Telemetry;
 
 /// The longest that a new bus waits for stopped ones to close their ports.
@@ -37,6 +37,7 @@ enum Next {
 }
 
 struct Worker {
+    engine: Engine<Ticket>,
     handle: Handle,
     telemetry: Arc<Telemetry>,
     /// The bus's name and the length of its queue, as last reported.
@@ -44,9 +45,6 @@ struct Worker {
     waiting: usize,
     messages: Vec<Message>,
 }
-
-/// A worker on its way to where it will run, with the engine that it is to drive there.
-type Moving = (Worker, Engine<Ticket>);
 
 /// Serves `handle` until it has been stopped and has closed its link.
 /// One of the `stopped` buses may still have the port, under another name, so they close first.
@@ -62,72 +60,75 @@ pub async fn run(
         }
     };
     let _ = timeout(HANDOVER, handover).await;
-    let name = config.name.clone();
-    let worker = Worker { handle: handle.clone(), telemetry, name, waiting: 0, messages: vec![] };
-    let mut moving = Some((worker, Engine::new(config, Instant::now())));
-    while let Some((worker, engine)) = moving {
-        moving = if engine.config().link.has_line() {
+    let (name, engine) = (config.name.clone(), Engine::new(config, Instant::now()));
+    let worker =
+        Worker { engine, handle: handle.clone(), telemetry, name, waiting: 0, messages: vec![] };
+    let mut moving = Some(worker);
+    while let Some(worker) = moving {
+        moving = if worker.engine.config().link.medium().has_line() {
             let (sender, result) = oneshot::channel();
             std::thread::Builder::new()
                 .name(format!("bus {}", worker.name))
-                .spawn(move || drop(sender.send(worker.run_on_thread(engine))))
+                .spawn(move || drop(sender.send(worker.run_on_thread())))
                 .map_err(Death::NoThread)?;
             result.await.map_err(|_| Death::Panicked)?
         } else {
-            worker.run_as_task(engine).await
+            worker.run_as_task().await
         };
     }
     handle.announce_closed();
     Ok(())
 }
 
+/// The two ways of running return the worker if it is to move to the other.
 impl Worker {
-    fn run_on_thread(mut self, engine: Engine<Ticket>) -> Option<Moving> {
-        let (mut driver, mut timer) = (Driver::new(engine), Timer::for_this_thread());
+    fn run_on_thread(mut self) -> Option<Self> {
+        let (mut driver, mut timer) =
+            (Driver::new(System, &mut self.engine), Timer::for_this_thread());
         self.handle.set_has_thread(true);
         loop {
             match self.round(&mut driver) {
                 Next::Wait(until) => timer.wait(self.handle.waker(), driver.watch(), until),
-                Next::Move => return Some((self, driver.engine)),
+                Next::Move => return Some(self),
                 Next::End => return None,
             }
         }
     }
 
-    async fn run_as_task(mut self, engine: Engine<Ticket>) -> Option<Moving> {
-        let (mut driver, mut timer) = (Driver::new(engine), TaskTimer::new());
+    async fn run_as_task(mut self) -> Option<Self> {
+        let (mut driver, mut timer) = (Driver::new(System, &mut self.engine), TaskTimer::new());
         self.handle.set_has_thread(false);
         loop {
             match self.round(&mut driver) {
                 Next::Wait(until) => timer.wait(self.handle.notify(), driver.watch(), until).await,
-                Next::Move => return Some((self, driver.engine)),
+                Next::Move => return Some(self),
                 Next::End => return None,
             }
         }
     }
 
-    fn round(&mut self, driver: &mut Driver<Ticket>) -> Next {
+    fn round(&mut self, driver: &mut Driver<System>) -> Next {
         loop {
-            let is_last = driver.engine.has_stopped(Instant::now());
-            self.take_messages(&mut driver.engine, is_last);
+            let is_last = self.engine.has_stopped(Instant::now());
+            self.take_messages(is_last);
             let alive = || self.handle.note_turn();
-            let until = driver.turn(&alive);
+            let until = driver.turn(&mut self.engine, &alive);
             alive();
             self.report_events(driver);
-            self.give_answers(&mut driver.engine);
+            self.give_answers();
             if is_last {
                 return Next::End;
-            } else if driver.must_move() {
+            } else if driver.must_move(&self.engine) {
                 return Next::Move;
-            } else if !driver.engine.has_stopped(Instant::now()) {
+            } else if !self.engine.has_stopped(Instant::now()) {
                 return Next::Wait(until);
             }
         }
     }
 
-    fn take_messages(&mut self, engine: &mut Engine<Ticket>, is_last: bool) {
+    fn take_messages(&mut self, is_last: bool) {
         self.handle.take_messages(&mut self.messages, is_last);
-        let now = Instant::now();
+        let (engine, now) = (&mut self.engine, Instant::now());
         for message in self.messages.drain(..) {
             match message {
                 Message::Submit(job) => engine.submit(job, now),
@@ -139,23 +140,24 @@ impl Worker {
         }
     }
 
-    fn report_events(&mut self, driver: &mut Driver<Ticket>) {
-        let mut events: Vec<BusEvent> = driver.events().collect();
-        let is_renamed = self.name != driver.engine.config().name;
+    fn report_events(&mut self, driver: &Driver<System>) {
+        let (is_renamed, waiting) = (self.name != self.engine.config().name, self.engine.waiting());
         if is_renamed {
-            self.name.clone_from(&driver.engine.config().name);
+            self.name.clone_from(&self.engine.config().name);
             // Nothing is known yet under the new name.
-            events.extend(driver.status().filter(|status| !events.contains(status)).cloned());
+            let status = driver.status().filter(|status| !self.engine.events.contains(status));
+            self.engine.events.extend(status.cloned());
         }
-        let waiting = driver.engine.waiting();
         if std::mem::replace(&mut self.waiting, waiting) != waiting || is_renamed {
-            events.push(BusEvent::Queue(waiting));
+            self.engine.events.push(BusEvent::Queue(waiting));
         }
-        events.iter().for_each(|event| self.telemetry.record(Event::Bus(&self.name, event)));
+        for event in self.engine.events.drain(..) {
+            self.telemetry.record(Event::Bus(&self.name, &event));
+        }
     }
 
-    fn give_answers(&self, engine: &mut Engine<Ticket>) {
-        for (Job { ticket, address, request, .. }, answer) in engine.answers.drain(..) {
+    fn give_answers(&mut self) {
+        for (Job { ticket, address, request, .. }, answer) in self.engine.answers.drain(..) {
             self.telemetry.record(Event::Exchange(Exchange {
                 client: &ticket.client,
                 unit: ticket.unit,

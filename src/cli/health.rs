@@ -65,7 +65,7 @@ fn look(name: &str, link: &Link) -> Result<(), String> {
         Link::Network(network) => super::doctor::has_gateway(&network.endpoint),
     };
     // A device that hangs up when it is idle is without a connection for up to a second.
-    let pauses = if link.is_network() { &[0, 230, 230, 230, 230, 230][..] } else { &[0] };
+    let pauses = if link.medium().is_network() { &[0, 230, 230, 230, 230, 230][..] } else { &[0] };
     for &pause in pauses {
         std::thread::sleep(Duration::from_millis(pause));
         if is_held() {

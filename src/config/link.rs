@@ -26,17 +26,34 @@ pub struct Network {
 /// A `device` such as `tcp://192.168.1.20:502`. It displays as it was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Endpoint {
-    pub scheme: Scheme,
+    pub medium: Medium,
     /// An IP address without brackets, or a name.
     pub host: String,
     pub port: u16,
     written: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scheme {
-    Tcp,
+/// What carries a bus's frames.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Medium {
+    #[default]
+    Serial,
+    /// A serial line behind a converter, whose port is set there and not here.
     RtuOverTcp,
+    /// A device with no line that we know of.
+    Tcp,
+}
+
+impl Medium {
+    pub fn is_network(self) -> bool {
+        self != Self::Serial
+    }
+
+    /// Whether there is a serial line at its end, whose gaps must be timed.
+    pub fn has_line(self) -> bool {
+        self != Self::Tcp
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,15 +63,10 @@ pub enum TransactionIds {
 }
 
 impl Link {
-    pub fn is_network(&self) -> bool {
-        matches!(self, Self::Network(_))
-    }
-
-    /// Whether there is a serial line at its end, whose gaps must be timed.
-    pub fn has_line(&self) -> bool {
+    pub fn medium(&self) -> Medium {
         match self {
-            Self::Serial(_) => true,
-            Self::Network(network) => network.endpoint.scheme != Scheme::Tcp,
+            Self::Serial(_) => Medium::Serial,
+            Self::Network(network) => network.endpoint.medium,
         }
     }
 
@@ -113,9 +125,9 @@ impl Endpoint {
     }
 
     fn parse(text: &str, scheme: &str, rest: &str) -> Result<Self, &'static str> {
-        let scheme = match scheme.to_lowercase().replace('_', "-").as_str() {
-            "tcp" => Scheme::Tcp,
-            "rtu-over-tcp" => Scheme::RtuOverTcp,
+        let medium = match scheme.to_lowercase().replace('_', "-").as_str() {
+            "tcp" => Medium::Tcp,
+            "rtu-over-tcp" => Medium::RtuOverTcp,
             _ => return Err(ANY_DEVICE),
         };
         let rest = rest.strip_suffix('/').unwrap_or(rest);
@@ -123,16 +135,16 @@ impl Endpoint {
             "an IP address or a name after ://, and then only the port. An IPv6 address goes in \
              brackets: \"tcp://[fd00::20]:502\"",
         )?;
-        let port = match (port, scheme) {
-            (None, Scheme::Tcp) => 502,
-            (None, Scheme::RtuOverTcp) => {
+        let port = match (port, medium) {
+            (None, Medium::Tcp) => 502,
+            (None, _) => {
                 return Err("the converter's port too, such as \"rtu-over-tcp://10.0.0.7:4196\"");
             }
             (Some(port), _) => {
                 port.parse().ok().filter(|port| *port != 0).ok_or("a port from 1 to 65535")?
             }
         };
-        Ok(Self { scheme, host: host.to_owned(), port, written: text.to_owned() })
+        Ok(Self { medium, host: host.to_owned(), port, written: text.to_owned() })
     }
 }
 

@@ -29,7 +29,7 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 pub use error::Error;
-pub use link::{Endpoint, Link, Network, Scheme, TransactionIds};
+pub use link::{Endpoint, Link, Medium, Network, TransactionIds};
 pub use map::Map;
 pub use overrides::Override;
 pub use ranges::Ranges;

@@ -161,7 +161,7 @@ pub struct Bus {
 impl Bus {
     /// Modbus TCP has no broadcast: there, 0 is a unit like any other.
     pub fn is_broadcast(&self, address: u8) -> bool {
-        address == BROADCAST && self.framing != Framing::Mbap
+        address == BROADCAST && self.link.medium().has_line()
     }
 }
 

@@ -1,29 +1,7 @@
 //! What the log and the status page tell the operator about each kind of trouble.
 
 use super::{Departure, Fault, Outage, Quirk, Refusal, Rejection};
-use crate::config::{Link, Scheme};
-
-/// What a bus is, which decides what there is to check.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Medium {
-    #[default]
-    Serial,
-    /// A serial line behind a converter, whose port is set there and not here.
-    RtuOverTcp,
-    /// A device with no line that we know of.
-    Tcp,
-}
-
-impl Medium {
-    pub fn of(link: &Link) -> Self {
-        match link {
-            Link::Serial(_) => Self::Serial,
-            Link::Network(network) if network.endpoint.scheme == Scheme::Tcp => Self::Tcp,
-            Link::Network(_) => Self::RtuOverTcp,
-        }
-    }
-}
+use crate::config::Medium;
 
 impl Outage {
     /// The word for metrics, and the kind of its hint.
@@ -140,47 +118,63 @@ pub fn rejection_advice(rejection: Rejection) -> &'static str {
     }
 }
 
-/// Silence has none, since a scan meets much of it. The log says when a slave goes offline.
-pub fn fault_advice(fault: Fault, medium: Medium) -> Option<&'static str> {
-    let (is_tcp, is_converter) = (medium == Medium::Tcp, medium == Medium::RtuOverTcp);
-    Some(match fault {
+/// What happened, and what to do. Silence has none, since a scan meets much of it.
+pub fn fault_advice(fault: Fault, medium: Medium) -> Option<(&'static str, &'static str)> {
+    network_advice(fault, medium).or(Some(match fault {
         Fault::Timeout | Fault::Late => return None,
-        Fault::Truncated | Fault::Crc if is_tcp => {
-            "a reply stopped short of its own length: check the network, or raise `timeout`"
-        }
-        Fault::Mismatch if is_tcp => {
-            "a reply fitted no request: the device may answer twice, or pass on another client's replies"
-        }
-        Fault::Noise if is_tcp => {
-            "the device sent bytes that are not Modbus TCP: check the port, turn a converter's heartbeat off, or try `rtu-over-tcp://`"
-        }
-        Fault::Jammed if is_tcp => "the device keeps sending unasked: check the port in `device`",
-        Fault::Truncated if is_converter => {
-            "a reply was cut off: check the network and the cable behind the converter, or raise `timeout`"
-        }
-        Fault::Noise if is_converter => {
-            "the converter sent stray bytes: turn its heartbeat off, and check its speed and the bias of its line"
-        }
-        Fault::Crc => "a reply had a wrong checksum: check the cable, termination and bias",
-        Fault::Truncated => {
-            "a reply was cut off: check the cable and direction control, or raise `byte_timeout`"
-        }
-        Fault::Mismatch => {
-            "a frame did not fit the request: look for a second master, or two slaves with one address"
-        }
-        Fault::Noise => "there is noise on the line: check bias and termination",
-        Fault::Echo => {
-            "a request did not come back as sent: if the adapter does not hear itself, set `echo = false`"
-        }
-        Fault::Jammed => {
-            "the line does not fall silent: look for a second master, a faulty slave, or swapped wires"
-        }
+        Fault::Crc => ("a reply had a wrong checksum", "check the cable, termination and bias"),
+        Fault::Truncated => (
+            "a reply was cut off",
+            "check the cable and direction control, or raise `byte_timeout`",
+        ),
+        Fault::Mismatch => (
+            "a frame did not fit the request",
+            "look for a second master, or two slaves with one address",
+        ),
+        Fault::Noise => ("there is noise on the line", "check bias and termination"),
+        Fault::Echo => (
+            "a request did not come back as sent",
+            "if the adapter does not hear itself, set `echo = false`",
+        ),
+        Fault::Jammed => (
+            "the line does not fall silent",
+            "look for a second master, a faulty slave, or swapped wires",
+        ),
         Fault::Framing | Fault::Parity => {
-            "the UART received bad characters: check `baud`, `mode` and the cable"
+            ("the UART received bad characters", "check `baud`, `mode` and the cable")
         }
         Fault::Overrun => {
-            "the UART lost characters: lower `baud`, or use a UART with a deeper FIFO"
+            ("the UART lost characters", "lower `baud`, or use a UART with a deeper FIFO")
         }
+    }))
+}
+
+/// The same, where a bus on the network needs other words than a serial port.
+pub fn network_advice(fault: Fault, medium: Medium) -> Option<(&'static str, &'static str)> {
+    Some(match (medium, fault) {
+        (Medium::Tcp, Fault::Truncated | Fault::Crc) => {
+            ("a reply stopped short of its own length", "check the network, or raise `timeout`")
+        }
+        (Medium::Tcp, Fault::Mismatch) => (
+            "a reply fitted no request",
+            "the device may have lost count, answer twice, or pass on another client's replies. If no valid reply comes, the connection is replaced",
+        ),
+        (Medium::Tcp, Fault::Noise) => (
+            "the device sent bytes that are not Modbus TCP",
+            "check the port, turn a converter's heartbeat off, or try `rtu-over-tcp://`",
+        ),
+        (Medium::Tcp, Fault::Jammed) => {
+            ("the device keeps sending unasked", "check the port in `device`")
+        }
+        (Medium::RtuOverTcp, Fault::Truncated) => (
+            "a reply was cut off",
+            "check the network and the cable behind the converter, or raise `timeout`",
+        ),
+        (Medium::RtuOverTcp, Fault::Noise) => (
+            "the converter sent stray bytes",
+            "turn its heartbeat off, and check its speed and the bias of its line",
+        ),
+        _ => return None,
     })
 }
 
@@ -208,6 +202,8 @@ pub fn quirk_advice(quirk: Quirk) -> String {
 /// The cure for the one wait that can last ten timeouts.
 pub const OWED_REPLY: &str = "raise its `timeout` to over twice its slowest reply, and give it a `rest` if it misses quick repeats. With `retries = 0`, only `late_window` is waited out";
 
+pub const UNUSABLE: &str = "the slave counts as offline, since none of its replies can be used: the warnings before this one say why";
+
 pub fn offline_advice(medium: Medium) -> &'static str {
     match medium {
         Medium::Serial => {
@@ -226,6 +222,6 @@ pub fn reopen_advice(medium: Medium) -> &'static str {
     if medium == Medium::Serial {
         "nothing at all is received, so the port was opened again: if this lasts, check the wiring and the adapter"
     } else {
-        "no reply comes on the connection, so it was replaced: if this lasts, check the unit id, the scheme in `device`, and `connect_delay`"
+        "the connection was replaced, since nothing valid came on it: if this lasts, the status page says why"
     }
 }

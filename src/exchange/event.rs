@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use super::{Client, Departure, Exchange, Fault, Peer, Rejection, Snapshot, Wait};
+use super::{Client, Departure, Exchange, Fault, Peer, Rejection, SlaveState, Snapshot, Wait};
 use crate::config::Config;
 
 /// A habit of an odd device, named after the key that cures it.
@@ -61,8 +61,6 @@ pub enum BusEvent {
         after: Duration,
         exception: Option<u8>,
     },
-    /// A reply has come that may be an old one, so nobody gets it.
-    Doubted,
     /// `address` is the slave concerned, where one is. Late replies are reported as `Late`.
     Fault {
         address: Option<u8>,
@@ -82,6 +80,7 @@ pub enum BusEvent {
     Slave {
         address: u8,
         up: bool,
+        state: SlaveState,
     },
     /// Something in the slave's record has changed.
     Record {
@@ -100,7 +99,7 @@ pub enum BusEvent {
         reason: Wait,
         time: Duration,
     },
-    /// The link was closed and opened again, since nothing at all was received. It is no loss.
+    /// The link was closed and opened again, since nothing of use came from it. It is no loss.
     Reopened,
     /// The slave answers in a way that one key would accept.
     Quirk {

@@ -2,7 +2,7 @@
 
 use super::{Length, MAX_PDU, request, rtu, word};
 
-const HEADER: usize = 7;
+pub const HEADER: usize = 7;
 
 /// The longest frame.
 pub const MAX_FRAME: usize = HEADER + MAX_PDU;

@@ -2,6 +2,7 @@
 
 mod bind;
 mod buses;
+mod loader;
 mod servers;
 mod summary;
 mod systemd;
@@ -25,6 +26,7 @@ use crate::listener::{MOST_SILENT, Policy, Site, Tls};
 use crate::route::Router;
 use crate::telemetry::{Telemetry, log};
 use buses::Buses;
+use loader::{Loaded, Loader};
 use servers::{Claims, Servers};
 
 /// How long clients get to take their last replies, and buses to stop after a failure.
@@ -50,14 +52,15 @@ pub struct Bound {
 /// Runs the gateway until SIGTERM or SIGINT. `reload` is asked at each SIGHUP.
 pub fn run(
     config: Config,
-    reload: impl Fn() -> Result<Config, config::Error> + 'static,
+    reload: impl Fn() -> Result<Config, config::Error> + Send + Sync + 'static,
     ready: impl FnOnce(Bound) + 'static,
 ) -> Result<(), Error> {
     log::start(config.log)?;
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let tasks = LocalSet::new();
     // As a task of its own, it is not polled each time that a client is.
-    let result = tasks.block_on(&runtime, tasks.spawn_local(serve(config, reload, ready)));
+    let result =
+        tasks.block_on(&runtime, tasks.spawn_local(serve(config, Loader::new(reload), ready)));
     drop(tasks);
     log::flush();
     result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
@@ -72,11 +75,7 @@ pub fn certificates(config: &Config) -> Result<Vec<Option<Tls>>, config::Error> 
         .collect()
 }
 
-async fn serve(
-    config: Config,
-    reload: impl Fn() -> Result<Config, config::Error>,
-    ready: impl FnOnce(Bound),
-) -> Result<(), Error> {
+async fn serve(config: Config, mut loader: Loader, ready: impl FnOnce(Bound)) -> Result<(), Error> {
     let mut hangup = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -90,9 +89,12 @@ async fn serve(
         tokio::select! {
             _ = terminate.recv() => break None,
             _ = interrupt.recv() => break None,
-            _ = hangup.recv() => {
+            _ = hangup.recv(), if !loader.is_busy() => {
                 systemd::reloading();
-                if let Err(error) = gateway.reload(reload()) {
+                loader.begin();
+            }
+            loaded = loader.result() => {
+                if let Err(error) = gateway.reload(loaded) {
                     break Some(error);
                 }
                 systemd::ready();
@@ -156,10 +158,10 @@ impl Gateway {
 
     /// A configuration that is bad, or whose addresses cannot be had, changes nothing.
     /// An error is one that the process cannot survive.
-    fn reload(&mut self, loaded: Result<Config, config::Error>) -> Result<(), Error> {
-        let prepared = loaded
-            .map_err(Error::from)
-            .and_then(|config| Ok((certificates(&config)?, self.servers.claim(&config)?, config)));
+    fn reload(&mut self, loaded: Result<Loaded, Error>) -> Result<(), Error> {
+        let prepared = loaded.and_then(|(config, certificates)| {
+            Ok((certificates, self.servers.claim(&config)?, config))
+        });
         self.reload_failed = prepared.is_err();
         let (certificates, claims, mut config) = match prepared {
             Ok(prepared) => prepared,

@@ -12,8 +12,8 @@ use super::ring::MINUTE;
 use super::slave::{Identity, STRANGER_MEMORY, Slave};
 use super::sweep::Sweeps;
 use super::tally::Tallies;
+use crate::config::Medium;
 use crate::config::{self, Profile};
-use crate::exchange::advice::Medium;
 use crate::exchange::{BusEvent, Exchange, Fault, Outage, SlaveState, Snapshot, Source};
 use crate::protocol::request;
 
@@ -179,7 +179,7 @@ impl Bus {
         let slave = &mut figures.slaves[at].1;
         let profile @ &Profile { max_block, speed, .. } = &**slave.profile(&figures.config);
         if Sweeps::counts(exchange, profile) {
-            let byte = match Medium::of(&figures.config.link) {
+            let byte = match figures.config.link.medium() {
                 Medium::Tcp => Duration::ZERO,
                 Medium::Serial | Medium::RtuOverTcp => speed.wire_time(1),
             };
@@ -260,7 +260,7 @@ impl Figures {
             second.is_some_and(|second| Duration::from_secs(second.into()) + MINUTE > now)
                 && slaves.binary_search_by_key(address, |slave| slave.address).is_err()
         });
-        let link = Medium::of(&self.config.link);
+        let link = self.config.link.medium();
         let speed = (link != Medium::Tcp).then_some(self.config.defaults.speed);
         let (error, outage) = self.error.unzip();
         report::Bus {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::report::{Episode, Seconds};
+use super::report::{Cause, Episode, Seconds};
 use super::ring::MINUTE;
 use crate::exchange::advice::{departure_advice, quirk_advice, refusal_advice, rejection_advice};
 use crate::exchange::{BusEvent, Event, Exchange, Fault, Outcome, Peer};
@@ -22,6 +22,7 @@ pub struct Note<'a> {
     client: Option<Peer>,
     unit: Option<u8>,
     detail: Option<Cow<'static, str>>,
+    cause: Option<Cause>,
     count: u32,
 }
 
@@ -29,9 +30,10 @@ impl<'a> Note<'a> {
     /// The fault that `event` is, if it is one. `shown` says whether its slave has a row.
     pub fn of(event: Event<'a>, shown: bool) -> Option<Self> {
         let note = |kind| Self { kind, count: 1, ..Self::default() };
-        let of_client = |kind, listener, client, advice: &'static str| Self {
+        let of_client = |kind, cause, listener, client, advice: &'static str| Self {
             listener: Some(listener),
             client,
+            cause: Some(cause),
             detail: Some(advice.into()),
             ..note(kind)
         };
@@ -39,14 +41,30 @@ impl<'a> Note<'a> {
             Event::ReloadFailed(_) => note("reload_failed"),
             Event::Disconnected(client, why) => {
                 let advice = departure_advice(why)?;
-                of_client(why.label(), &client.listener, Some(client.address.clone()), advice)
+                of_client(
+                    why.label(),
+                    Cause::Departed,
+                    &client.listener,
+                    Some(client.address.clone()),
+                    advice,
+                )
             }
-            Event::Rejected { listener, peer, reason, .. } => {
-                of_client(reason.label(), listener, peer.map(Peer::from), rejection_advice(reason))
-            }
+            Event::Rejected { listener, peer, reason, .. } => of_client(
+                reason.label(),
+                Cause::Rejected(reason),
+                listener,
+                peer.map(Peer::from),
+                rejection_advice(reason),
+            ),
             Event::Exchange(Exchange { client, unit, refusal: Some(refusal), .. }) => {
                 let (kind, advice) = (refusal.label(), refusal_advice(refusal));
-                let note = of_client(kind, &client.listener, Some(client.address.clone()), advice);
+                let note = of_client(
+                    kind,
+                    Cause::Refused(refusal),
+                    &client.listener,
+                    Some(client.address.clone()),
+                    advice,
+                );
                 Self { unit: Some(unit), ..note }
             }
             Event::Exchange(Exchange { route: Some((bus, address)), answer, .. })
@@ -54,7 +72,7 @@ impl<'a> Note<'a> {
             {
                 // One that was held back for its slave says nothing about room on the line.
                 let address = answer.held_for.map(|_| address);
-                Self { bus: Some(bus), address, ..note("busy") }
+                Self { bus: Some(bus), address, cause: Some(Cause::Busy), ..note("busy") }
             }
             Event::Bus(bus, event) => {
                 let at = |kind, address| Self { bus: Some(bus), address, ..note(kind) };
@@ -76,7 +94,9 @@ impl<'a> Note<'a> {
                     BusEvent::Responded { address, exception: code @ Some(_), .. } => {
                         Self { code, ..at("exception", Some(address)) }
                     }
-                    BusEvent::Slave { address, up: false } if shown => at("offline", Some(address)),
+                    BusEvent::Slave { address, up: false, .. } if shown => {
+                        at("offline", Some(address))
+                    }
                     _ => return None,
                 }
             }
@@ -107,6 +127,7 @@ impl Journal {
         let at = self.0.iter().rposition(goes_on).unwrap_or_else(|| self.begin(&note, now));
         let Entry { episode, last, .. } = &mut self.0[at];
         (episode.client, episode.unit, episode.detail) = (note.client, note.unit, note.detail);
+        episode.cause = note.cause;
         episode.count += u64::from(note.count);
         *last = now;
     }
@@ -125,6 +146,7 @@ impl Journal {
             unit: None,
             code: note.code,
             detail: None,
+            cause: None,
             count: 0,
             first_seconds_ago: Seconds(Duration::ZERO),
             last_seconds_ago: Seconds(Duration::ZERO),

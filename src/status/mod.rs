@@ -24,7 +24,6 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use crate::config::Config;
-use crate::exchange::advice::Medium;
 use crate::exchange::{BusEvent, Event};
 use crate::pairing::pair_up;
 use crate::sync::lock;
@@ -71,7 +70,7 @@ impl Status {
                 let mut buses = lock(&self.buses);
                 let Some(bus) = named(&mut buses, name) else { return news };
                 if let Some(slave) = bus.record(event, now) {
-                    news = hints::news(name, Medium::of(&bus.figures.config.link), &slave);
+                    news = hints::news(name, bus.figures.config.link.medium(), &slave);
                 }
                 if let BusEvent::Fault { address: Some(address), .. }
                 | BusEvent::Quirk { address, .. }

@@ -8,9 +8,9 @@ use serde::{Serialize, Serializer};
 
 use super::sweep::Sweep;
 use super::tally::Tally;
+use crate::config::Medium;
 use crate::config::Profile;
-use crate::exchange::advice::Medium;
-use crate::exchange::{Outage, Peer, SlaveState, Snapshot, Wait};
+use crate::exchange::{Outage, Peer, Refusal, Rejection, SlaveState, Snapshot, Wait};
 
 #[derive(Debug, Serialize)]
 pub struct Report {
@@ -198,6 +198,17 @@ pub struct Episode {
     pub count: u64,
     pub first_seconds_ago: Seconds,
     pub last_seconds_ago: Seconds,
+    #[serde(skip)]
+    pub cause: Option<Cause>,
+}
+
+/// Why a client was not served.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    Refused(Refusal),
+    Rejected(Rejection),
+    Departed,
+    Busy,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

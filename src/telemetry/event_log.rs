@@ -9,12 +9,13 @@ use tracing::{debug, error, info, trace, warn};
 
 use super::log::AUDIT;
 use super::throttle::Throttle;
+use crate::config::Medium;
 use crate::config::show_duration;
 use crate::exchange::advice::{
-    Medium, OWED_REPLY, departure_advice, fault_advice, offline_advice, quirk_advice,
+    OWED_REPLY, UNUSABLE, departure_advice, fault_advice, offline_advice, quirk_advice,
     refusal_advice, rejection_advice, reopen_advice,
 };
-use crate::exchange::{BusEvent, Event, Exchange, Outcome, Peer, Wait};
+use crate::exchange::{BusEvent, Event, Exchange, Outcome, Peer, SlaveState, Wait};
 use crate::protocol::{Hex, request};
 use crate::status::Hint;
 use crate::sync::lock;
@@ -49,8 +50,7 @@ impl EventLog {
         match event {
             Event::Configured(config) => {
                 self.audit.store(config.log.audit, Relaxed);
-                let media =
-                    config.buses.iter().map(|bus| (bus.name.clone(), Medium::of(&bus.link)));
+                let media = config.buses.iter().map(|bus| (bus.name.clone(), bus.link.medium()));
                 *lock(&self.media) = media.collect();
                 config.warnings.iter().for_each(|warning| warn!("{warning}"));
             }
@@ -171,9 +171,13 @@ impl EventLog {
             BusEvent::Sent(ref bytes) => trace!(bus, "sent {}", Hex(bytes)),
             BusEvent::Received(ref bytes) => trace!(bus, "received {}", Hex(bytes)),
             BusEvent::Fault { address, kind, .. } => match fault_advice(kind, medium()) {
-                Some(advice) => {
+                Some((what, cure)) => {
                     let kind = kind.label();
-                    throttled!(self, (kind, bus, None), warn!(bus, address, kind, "{advice}"));
+                    throttled!(
+                        self,
+                        (kind, bus, None),
+                        warn!(bus, address, kind, "{what}: {cure}")
+                    );
                 }
                 None => debug!(bus, address, "no reply"),
             },
@@ -189,12 +193,13 @@ impl EventLog {
                     (by + timeout).as_millis()
                 )
             ),
-            BusEvent::Slave { address, up: false } => {
+            BusEvent::Slave { address, up: false, state } => {
                 lock(&self.offline).insert((bus.to_owned(), address));
-                let advice = offline_advice(medium());
+                let advice =
+                    if state == SlaveState::Damaged { UNUSABLE } else { offline_advice(medium()) };
                 throttled!(self, ("offline", bus, Some(address)), warn!(bus, address, "{advice}"));
             }
-            BusEvent::Slave { address, up: true } => {
+            BusEvent::Slave { address, up: true, .. } => {
                 if lock(&self.offline).remove(&(bus.to_owned(), address)) {
                     throttled!(
                         self,
@@ -254,7 +259,6 @@ impl EventLog {
             }
             BusEvent::Occupied(_)
             | BusEvent::Waiting { .. }
-            | BusEvent::Doubted
             | BusEvent::Background(_)
             | BusEvent::Queue(_)
             | BusEvent::Responded { .. } => {}

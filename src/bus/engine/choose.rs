@@ -7,14 +7,15 @@ use super::{Action, Engine, Flight, Waiting, stand};
 use crate::bus::Job;
 use crate::bus::ahead::Refresh;
 use crate::bus::batch::{Batch, Form};
-use crate::bus::line::{Findings, fault};
+use crate::bus::line::fault;
 use crate::bus::scheduler::Turn;
 use crate::bus::slaves::{AT_ONCE, Share};
 use crate::bus::span::Span;
 use crate::bus::waiter::{Standing, Try, Waiter};
 use crate::config::Profile;
 use crate::exchange::{BusEvent, Fault, Outcome, Wait};
-use crate::protocol::{Framing, request};
+use crate::link::Outgoing;
+use crate::protocol::request;
 
 impl<T> Engine<T> {
     /// Nothing is decided until the gap has ended: the best request may arrive during it.
@@ -95,7 +96,7 @@ impl<T> Engine<T> {
             && !self.config().is_broadcast(address);
         // A wider read is another read, and may be held where this one is not.
         let is_clear = !self.slaves.holds_any(address, now);
-        let block = self.ahead.widen(job, &self.slaves, self.has_wire(), now);
+        let block = self.ahead.widen(job, &self.slaves, self.line.capabilities().has_wire, now);
         let block = block.filter(|_| may_widen && is_clear);
         let function = request::function(&job.request);
         let barred = self.slaves.habits(address).and_then(|it| it.unmergeable.get(&function));
@@ -132,12 +133,12 @@ impl<T> Engine<T> {
     ) -> Action {
         let will_retry =
             batch.form != Form::Plain || batch.members.first().is_none_or(Waiter::may_retry);
-        let (request, profile, speed) =
-            (batch.request.clone(), batch.profile.clone(), batch.profile.speed);
-        let frame =
+        let (request, profile) = (batch.request.clone(), batch.profile.clone());
+        let Profile { speed, timeout, .. } = *profile;
+        let bytes =
             self.line.begin(batch.address, request, profile, will_retry, &mut self.slaves, now);
         self.flight = Some(Flight { batch, turn, started: now, ration });
-        Action::Transmit(frame, speed)
+        Action::Transmit(Outgoing { bytes, speed, timeout })
     }
 
     /// No client's request can go, so the line is free for `read_ahead = "poll"`.
@@ -153,7 +154,8 @@ impl<T> Engine<T> {
             hold.map_or(now, |hold| hold.until).max(self.line.free_at(profile, &self.slaves))
                 + AT_ONCE * is_wanted.into()
         };
-        let next = self.ahead.next_refresh(&self.slaves, self.has_wire(), ready_at, now);
+        let next =
+            self.ahead.next_refresh(&self.slaves, self.line.capabilities().has_wire, ready_at, now);
         self.ahead.look_at = next.as_ref().map(|next| next.due);
         let Some(Refresh { address, span, profile, is_block, .. }) =
             next.filter(|next| next.due <= now)
@@ -174,10 +176,7 @@ impl<T> Engine<T> {
 
     /// Returns whether the link can still be used.
     fn clear_line(&mut self, now: Instant) -> bool {
-        self.line.clear(&mut Findings { slaves: &mut self.slaves, events: &mut self.events, now })
-    }
-
-    fn has_wire(&self) -> bool {
-        self.config().framing != Framing::Mbap
+        let (line, mut findings) = self.line_and_findings(now);
+        line.clear(&mut findings)
     }
 }

@@ -22,12 +22,12 @@ use super::waiter::{Standing, Waiter};
 use super::{Answer, ClientId, Job};
 use crate::config;
 use crate::exchange::{BusEvent, Outcome, Wait};
-use crate::protocol::timing::Speed;
+use crate::link::{Feedback, Outgoing};
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
-    /// Send this frame now, at this speed. [`Engine::sent_until`] or [`Engine::not_sent`] follows.
-    Transmit(Bytes, Speed),
+    /// Send this frame now. [`Engine::sent_until`] or [`Engine::not_sent`] follows.
+    Transmit(Outgoing),
     /// Close the link, and open it as [`Engine::config`] now says.
     Reopen,
     /// Nothing to do until then, or until something happens.
@@ -94,6 +94,7 @@ pub struct Engine<T> {
     /// The results, for the caller to take.
     pub answers: Vec<(Job<T>, Answer)>,
     pub events: Vec<BusEvent>,
+    pub feedback: Vec<Feedback>,
 }
 
 impl<T> Engine<T> {
@@ -113,6 +114,7 @@ impl<T> Engine<T> {
             waiting: Waiting::No,
             answers: Vec::new(),
             events: Vec::new(),
+            feedback: Vec::new(),
         }
     }
 
@@ -175,13 +177,18 @@ impl<T> Engine<T> {
 
     /// Ends the transaction on the line if it is over, and begins no other. [`Self::poll`] does this too.
     pub fn settle(&mut self, now: Instant) {
-        let mut findings = Findings { slaves: &mut self.slaves, events: &mut self.events, now };
-        if let Some(ending) = self.line.poll(&mut findings)
+        let (line, mut findings) = self.line_and_findings(now);
+        if let Some(ending) = line.poll(&mut findings)
             && let Some(flight) = self.flight.take()
         {
             self.conclude(flight, ending, now);
         }
         self.publish(now);
+    }
+
+    fn line_and_findings(&mut self, now: Instant) -> (&mut Line, Findings<'_>) {
+        let Self { line, slaves, events, feedback, .. } = self;
+        (line, Findings { slaves, events, feedback, now })
     }
 
     /// Reports the records that have changed, and looks again at the requests that they hold back.

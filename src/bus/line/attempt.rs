@@ -53,9 +53,9 @@ impl Attempt {
         self.expects_echo && self.copy == Return::NotYet
     }
 
-    /// What a copy of the request is that `began` then. A converter's line may be faster than `baud` says.
+    /// What a copy of the request is that `began` then.
     pub fn copy_at(&self, began: Instant, pace: Pace) -> Return {
-        if !pace.is_network && began < self.asked.began + pace.wire_time(self.frame.len()) {
+        if pace.medium.keeps_time && began < self.asked.began + pace.wire_time(self.frame.len()) {
             Return::Early
         } else {
             Return::InTime
@@ -80,8 +80,9 @@ impl Attempt {
             (self.asked.timeout_at, self.asked.timeout_at + pace.longest_frame());
         let State::Held(since) = inbox.state else { return latest };
         let resumes_by = since + pace.byte_timeout(0) * 4;
-        // Asking again is quicker than waiting for a rest that may never come. But TCP loses nothing.
-        if self.will_retry && !pace.is_network && self.asked.expected.is_surely(&inbox.bytes) {
+        // Asking again is quicker than waiting for a rest that may never come.
+        if self.will_retry && pace.medium.loses_bytes && self.asked.expected.is_surely(&inbox.bytes)
+        {
             resumes_by.min(latest)
         } else if inbox.bytes.len() > 1 {
             resumes_by.clamp(timeout, latest)

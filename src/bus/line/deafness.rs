@@ -1,11 +1,13 @@
-//! When a link from which nothing at all comes is opened again.
+//! When a link that seems to be [stuck](Stall) is opened again.
 //!
-//! After a stall, Linux's usb-serial keeps sending and never receives, with no error. Some network
-//! devices do the same with a connection.
+//! A port is reopened when nothing at all has come for three requests and 2 s, and then at doubling
+//! intervals. A connection is replaced when `offline_after` requests in a row got no valid reply.
 
 use std::time::{Duration, Instant};
 
-const REQUESTS: u32 = 3;
+use super::capabilities::Stall;
+use crate::exchange::PERSISTENT;
+
 const FIRST_WAIT: Duration = Duration::from_secs(2);
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
@@ -13,14 +15,21 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 pub enum Deafness {
     #[default]
     Hearing,
-    /// So many `requests` have met utter silence since the last byte or reopening.
+    /// So many `requests` have been in vain since the last sign of life or reopening.
     Silent { requests: u32, since: Instant, reopened: u32 },
     /// A `tcp://` stream can no longer be cut into frames.
     FramingLost,
 }
 
 impl Deafness {
-    /// A request that was sent at this time has ended without a reply.
+    /// Something has come that rules a stall out.
+    pub fn heard(&mut self) {
+        if matches!(self, Self::Silent { .. }) {
+            *self = Self::Hearing;
+        }
+    }
+
+    /// A request that was sent at this time has been in vain.
     pub fn missed(&mut self, sent: Instant) {
         match self {
             Self::Hearing => *self = Self::Silent { requests: 1, since: sent, reopened: 0 },
@@ -29,17 +38,16 @@ impl Deafness {
         }
     }
 
-    /// When to reopen. A connection is replaced after `offline_after` requests, given here.
-    pub fn reopen_at(&self, connection: Option<u32>, now: Instant) -> Option<Instant> {
-        match (self, connection) {
+    pub fn reopen_at(&self, stall: Stall, offline_after: u32, now: Instant) -> Option<Instant> {
+        match (self, stall) {
             (Self::Hearing, _) => None,
             (Self::FramingLost, _) => Some(now),
-            (Self::Silent { requests, .. }, Some(enough)) => {
-                (1..=*requests).contains(&enough).then_some(now)
+            (Self::Silent { requests, .. }, Stall::NoValidReply) => {
+                (1..=*requests).contains(&offline_after).then_some(now)
             }
-            (&Self::Silent { requests, since, reopened }, None) => {
+            (&Self::Silent { requests, since, reopened }, Stall::NoByte) => {
                 let wait = (FIRST_WAIT * (1 << reopened.min(5))).min(LONGEST_WAIT);
-                (requests >= if reopened == 0 { REQUESTS } else { 1 }).then_some(since + wait)
+                (requests >= if reopened == 0 { PERSISTENT } else { 1 }).then_some(since + wait)
             }
         }
     }

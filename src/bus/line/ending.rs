@@ -5,9 +5,12 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::attempt::{Attempt, Heard, Return};
+use super::capabilities::Stall;
+use super::deafness::Deafness;
 use super::{Findings, Line, fault};
 use crate::bus::slaves::{Asked, Copies};
 use crate::exchange::{BusEvent, Fault, Quirk};
+use crate::link::Feedback;
 use crate::protocol::expected::Expected;
 use crate::protocol::{exception, reply, request};
 
@@ -52,15 +55,14 @@ impl Line {
             copy => self.spare_copy(expected, copy, findings),
         }
         self.aftermath.replied(slave);
+        self.deafness.heard();
+        findings.feedback.push(Feedback::Reply);
         if expected.from.is_none() {
             // Other slaves may answer the broadcast too.
             self.turnaround_until = self.inbox.last_lump.unwrap_or(began) + self.config.turnaround;
             findings.slaves.may_stray(&attempt.asked, timeout_at);
         }
-        let Some(asked) = asked else {
-            findings.events.push(BusEvent::Doubted);
-            return Some(Ending::Doubtful);
-        };
+        let Some(asked) = asked else { return Some(Ending::Doubtful) };
         let (after, exception) = (began.saturating_duration_since(sent), exception::code(&pdu));
         findings.events.push(BusEvent::Responded { address: slave, after, exception });
         Some(Ending::Reply { pdu, after, asked })
@@ -78,21 +80,34 @@ impl Line {
             return Some(Ending::Sent);
         }
         self.weigh_lone_copy(&mut attempt, findings);
+        let is_connection = self.pace.medium.stall == Stall::NoValidReply;
         if let Some(quirk) = attempt.near_miss {
-            findings.events.push(BusEvent::Quirk { address, quirk });
-            findings.slaves.damaged(address, Some(quirk), findings.now);
+            let may_be_stuck = is_connection && self.config.defaults.offline_after > 0;
+            let is_named = findings.slaves.odd(&attempt.asked, quirk, may_be_stuck, findings.now);
+            let unnamed = || fault(Some(address), quirk.fault());
+            findings.events.push(if is_named {
+                BusEvent::Quirk { address, quirk }
+            } else {
+                unnamed()
+            });
+        }
+        if is_connection || !self.heard_since(attempt.asked.began) {
+            self.deafness.missed(attempt.asked.sent);
         }
         if attempt.heard == Heard::DamagedReply {
-            findings.slaves.garbled(&attempt.asked, findings.now);
+            match self.deafness {
+                // What broke the stream may not have been the reply, which can come on the next one.
+                Deafness::FramingLost => findings.slaves.cut_off(&attempt.asked),
+                _ => findings.slaves.garbled(&attempt.asked, findings.now),
+            }
             return Some(Ending::Garbled);
         }
         if self.config.echo && attempt.copy == Return::NotYet {
-            findings.events.push(fault(Some(address), Fault::Echo));
+            findings.fault(Some(address), Fault::Echo);
         }
         let is_silent = attempt.heard == Heard::Nothing && attempt.near_miss.is_none();
-        findings.events.extend(is_silent.then(|| fault(Some(address), Fault::Timeout)));
-        if !self.heard_since(attempt.asked.began) {
-            self.deafness.missed(attempt.asked.sent);
+        if is_silent {
+            findings.fault(Some(address), Fault::Timeout);
         }
         self.last_asked = Some((address, is_silent));
         findings.slaves.missed(&attempt.asked, is_silent, findings.now);

@@ -12,6 +12,7 @@
 //! [`inbox`] until [`sort`] can tell what they are. All but the reply is counted and dropped.
 
 mod attempt;
+mod capabilities;
 mod deafness;
 mod echo;
 mod ending;
@@ -27,10 +28,12 @@ use bytes::Bytes;
 use super::slaves::{Asked, Before, Hold, Slaves};
 use crate::config::{self, Broadcast, Profile};
 use crate::exchange::{BusEvent, Fault};
+use crate::link::Feedback;
 use crate::protocol::expected::Expected;
 use crate::protocol::framer::Flow;
 use crate::protocol::request;
 use attempt::{Attempt, Heard, Return};
+use capabilities::{Capabilities, Stall};
 use deafness::Deafness;
 use echo::Echo;
 pub use ending::Ending;
@@ -42,7 +45,15 @@ use sort::Aftermath;
 pub struct Findings<'a> {
     pub slaves: &'a mut Slaves,
     pub events: &'a mut Vec<BusEvent>,
+    pub feedback: &'a mut Vec<Feedback>,
     pub now: Instant,
+}
+
+impl Findings<'_> {
+    fn fault(&mut self, address: Option<u8>, kind: Fault) {
+        self.events.push(fault(address, kind));
+        self.feedback.push(Feedback::Trouble);
+    }
 }
 
 pub struct Line {
@@ -83,6 +94,10 @@ impl Line {
         &self.config
     }
 
+    pub fn capabilities(&self) -> Capabilities {
+        self.pace.medium
+    }
+
     pub fn rename(&mut self, name: &str) {
         name.clone_into(&mut self.config.name);
     }
@@ -94,6 +109,7 @@ impl Line {
             (self.deafness, self.inbox) = (Deafness::default(), Inbox::new());
             self.pace = Pace::new(&config, config.defaults.speed);
         }
+        self.pace.byte_timeout = config.byte_timeout;
         self.config = config;
     }
 
@@ -105,8 +121,9 @@ impl Line {
     /// The link has gone. The slave may yet answer the request that was on the line.
     pub fn lost(&mut self, slaves: &mut Slaves) {
         self.inbox = Inbox::new();
-        if self.pace.is_network {
+        if self.pace.medium.stall == Stall::NoValidReply {
             self.deafness = Deafness::default();
+            slaves.rule_out_the_connection();
         }
         if let Some(attempt) = self.attempt.take().filter(|attempt| attempt.has_reply) {
             slaves.cut_off(&attempt.asked);
@@ -115,15 +132,15 @@ impl Line {
 
     /// Another adapter may take the place of the one that has gone.
     pub fn unplugged(&mut self, slaves: &mut Slaves) {
-        if !self.pace.is_network {
+        if self.pace.medium.is_pluggable {
             self.echo.forget(slaves);
         }
     }
 
     /// When the link should be opened again, since nothing comes from it that is of use.
     pub fn reopen_at(&self, now: Instant) -> Option<Instant> {
-        let connection = self.pace.is_network.then_some(self.config.defaults.offline_after);
-        Some(self.deafness.reopen_at(connection, now)?.max(self.turnaround_until))
+        let (stall, limit) = (self.pace.medium.stall, self.config.defaults.offline_after);
+        Some(self.deafness.reopen_at(stall, limit, now)?.max(self.turnaround_until))
     }
 
     pub fn reopening(&mut self, now: Instant) {
@@ -202,7 +219,7 @@ impl Line {
         self.last_id = self.last_id.checked_add(1).unwrap_or(1);
         let frame =
             Bytes::from(self.config.framing.encode_with_id(self.last_id, address, &request));
-        self.pace = Pace::new(&self.config, profile.speed);
+        self.pace.switch_to(profile.speed);
         let has_reply = self.has_reply(address, &request);
         let expected = self.expected(address, request, &profile);
         self.aftermath.begin(slaves, now);
@@ -254,8 +271,8 @@ impl Line {
         {
             self.aftermath.settle_padding(slaves);
         }
-        if !matches!(self.deafness, Deafness::FramingLost) {
-            self.deafness = Deafness::Hearing;
+        if self.pace.medium.stall == Stall::NoByte {
+            self.deafness.heard();
         }
         self.look_for_other_framing(bytes);
         self.inbox.push(bytes, self.pace, now);

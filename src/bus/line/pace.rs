@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::capabilities::Capabilities;
 use crate::config::{self, Profile};
 use crate::protocol::timing::Speed;
 use crate::protocol::{Framing, ascii, rtu};
@@ -14,15 +15,19 @@ pub struct Pace {
     /// That of the last request. On `tcp://` there is no wire whose timing we know.
     wire: Option<Speed>,
     pub framing: Framing,
-    pub is_network: bool,
-    byte_timeout: Option<Duration>,
+    pub medium: Capabilities,
+    pub byte_timeout: Option<Duration>,
 }
 
 impl Pace {
     pub fn new(config: &config::Bus, speed: Speed) -> Self {
         let config::Bus { framing, byte_timeout, .. } = *config;
-        let wire = (framing != Framing::Mbap).then_some(speed);
-        Self { wire, framing, is_network: config.link.is_network(), byte_timeout }
+        let medium = Capabilities::of(config.link.medium());
+        Self { wire: medium.has_wire.then_some(speed), framing, medium, byte_timeout }
+    }
+
+    pub fn switch_to(&mut self, speed: Speed) {
+        self.wire = self.wire.map(|_| speed);
     }
 
     pub fn wire_time(self, bytes: usize) -> Duration {
@@ -50,7 +55,7 @@ impl Pace {
         };
         let size = if self.framing == Framing::Ascii { 2 * size + 1 } else { size };
         // A converter may collect a whole frame before it sends a packet.
-        let held = if self.is_network { speed.wire_time(size) } else { Duration::ZERO };
+        let held = if self.medium.keeps_time { Duration::ZERO } else { speed.wire_time(size) };
         speed.lump_time(size).max(held).max(USB_LATENCY + speed.wire_time(1))
     }
 
@@ -60,11 +65,10 @@ impl Pace {
             // The serial guide lets an ASCII frame pause for a second (section 2.5.2.1).
             _ if self.framing == Framing::Ascii => Duration::from_secs(1),
             Some(speed) => {
-                let least = Duration::from_millis(if self.is_network { 50 } else { 30 });
                 let next_lump = speed.lump_time(lump) + Duration::from_millis(10);
-                least.max(speed.wire_time(20)).max(next_lump)
+                self.medium.least_byte_timeout.max(speed.wire_time(20)).max(next_lump)
             }
-            None => Duration::from_millis(250),
+            None => self.medium.least_byte_timeout,
         })
     }
 

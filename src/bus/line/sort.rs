@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::attempt::{Attempt, Heard, Return};
 use super::deafness::Deafness;
-use super::{Ending, Findings, Line, fault};
+use super::{Ending, Findings, Line};
 use crate::bus::slaves::{Copies, Slaves, Verdict};
 use crate::config::TransactionIds;
 use crate::exchange::{BusEvent, Fault, Quirk};
@@ -124,10 +124,13 @@ impl Line {
 
     /// A packet that is exactly one frame of the other kind shows a wrong scheme in `device`.
     pub(super) fn look_for_other_framing(&mut self, packet: &[u8]) {
-        let Some(attempt) = self.attempt.as_mut().filter(|_| self.pace.is_network) else { return };
+        let Some(attempt) = self.attempt.as_mut().filter(|_| self.pace.medium.may_speak_otherwise)
+        else {
+            return;
+        };
         let is_mbap = mbap::Frame::decode(packet)
             .is_ok_and(|frame| frame.is_some_and(|frame| frame.size() == packet.len()));
-        if is_mbap != (self.pace.framing == Framing::Mbap)
+        if is_mbap != self.pace.medium.has_transaction_ids
             && is_mbap != rtu::decode(packet).is_some()
         {
             attempt.near_miss = Some(Quirk::Framing);
@@ -142,25 +145,24 @@ impl Line {
 
     fn on_noise(&mut self, size: usize, began: Instant, findings: &mut Findings<'_>) {
         let (before, after) = (self.aftermath.noise, self.aftermath.noise + size);
-        let lost_framing = self.pace.framing == Framing::Mbap;
+        let lost_framing = !self.pace.medium.resynchronises;
         if lost_framing {
             self.deafness = Deafness::FramingLost;
         }
         match &mut self.attempt {
             // The reply cannot be found on this connection any more.
             Some(attempt) if lost_framing => attempt.heard = Heard::DamagedReply,
-            // A converter's heartbeats say nothing about the slave.
-            Some(attempt) if after >= SHORTEST_REPLY && !self.pace.is_network => {
+            Some(attempt) if after >= SHORTEST_REPLY && !self.pace.medium.has_heartbeats => {
                 attempt.hear(Heard::Unclear)
             }
             _ => {}
         }
         // A run counts once, and again for each frame's worth if it goes on.
         let runs = |bytes: usize| bytes.div_ceil(rtu::MAX_FRAME);
-        if runs(after) > runs(before) && began >= self.turnaround_until {
-            findings
-                .events
-                .push(fault(self.attempt.as_ref().map(|a| a.asked.expected.address), Fault::Noise));
+        // Replies in the other framing are no noise.
+        let is_reply = self.attempt.as_ref().is_some_and(|it| it.near_miss == Some(Quirk::Framing));
+        if runs(after) > runs(before) && began >= self.turnaround_until && !is_reply {
+            findings.fault(self.attempt.as_ref().map(|a| a.asked.expected.address), Fault::Noise);
         }
         self.aftermath.noise = after % (1 << 20);
     }
@@ -173,7 +175,14 @@ impl Line {
         began: Instant,
         findings: &mut Findings<'_>,
     ) {
-        let kind = if damage == Damage::Checksum { Fault::Crc } else { Fault::Truncated };
+        let kind = match damage {
+            Damage::Checksum => Fault::Crc,
+            Damage::Truncated(_) => Fault::Truncated,
+            Damage::Length => Fault::Mismatch,
+        };
+        if kind == Fault::Truncated && !self.pace.medium.resynchronises {
+            self.deafness = Deafness::FramingLost;
+        }
         if let Damage::Truncated(lacks @ SHORTEST_REPLY..) = damage {
             // Its rest may yet come, and the data in that must not pass for a frame.
             let profile = self
@@ -188,26 +197,29 @@ impl Line {
         }
         let attempt = match (owner, &mut self.attempt) {
             (Owner::Overdue(address), _) => {
-                return findings.events.push(fault(Some(address), kind));
+                return findings.fault(Some(address), kind);
             }
             (Owner::Awaited, Some(attempt)) => attempt,
             (Owner::Awaited, None) => return,
         };
-        let is_ascii = self.pace.framing == Framing::Ascii;
-        if !is_ascii && damage == Damage::Checksum && framer::has_swapped_crc(piece) {
+        let is_rtu = self.pace.framing == Framing::Rtu;
+        if damage == Damage::Length {
+            attempt.near_miss = Some(Quirk::Strict);
+        } else if is_rtu && damage == Damage::Checksum && framer::has_swapped_crc(piece) {
             attempt.near_miss = Some(Quirk::ReplyCrc);
         } else if damage == Damage::Truncated(1) && rtu::decode(piece).is_some() {
             // Only one cut-off reply in 256 is intact as it stands.
             attempt.near_miss = Some(Quirk::Strict);
         } else {
-            findings.events.push(fault(Some(attempt.asked.expected.address), kind));
-            findings.slaves.damaged(attempt.asked.expected.address, None, findings.now);
+            findings.fault(Some(attempt.asked.expected.address), kind);
+            findings.slaves.damaged(attempt.asked.expected.address);
         }
-        let sure = if is_ascii {
+        let sure = if !is_rtu {
             attempt.asked.expected.from.is_some()
         } else {
             // With no retry to follow, a cut-off reply has been awaited for its whole timeout.
-            let in_time = damage == Damage::Checksum || attempt.will_retry && !self.pace.is_network;
+            let in_time =
+                damage == Damage::Checksum || attempt.will_retry && self.pace.medium.loses_bytes;
             in_time && attempt.asked.expected.is_surely(piece)
         };
         attempt.hear(if sure && !attempt.echo_is_due() {
@@ -225,7 +237,7 @@ impl Line {
         began: Instant,
         findings: &mut Findings<'_>,
     ) -> Option<Ending> {
-        let checks_ids = self.pace.framing == Framing::Mbap
+        let checks_ids = self.pace.medium.has_transaction_ids
             && self.config.transaction_ids == TransactionIds::Check;
         let id = word(piece, 0).filter(|_| checks_ids);
         let odd_start = self.pace.framing == Framing::Ascii && piece[0] != b':';
@@ -265,15 +277,17 @@ impl Line {
         }
         let is_owed =
             !odd_start && findings.slaves.take_owed((address, &pdu), id, began, findings.events);
-        if !is_owed && !self.note_near_miss(address, &pdu, id) && began >= self.turnaround_until {
+        if is_owed {
+            self.deafness.heard();
+        } else if !self.note_near_miss(address, &pdu, id) && began >= self.turnaround_until {
             // After a write that seemed confirmed, this is the real confirmation, or a second one.
             if let Some((_, copy)) = self.aftermath.confirmed.take_if(|(frame, _)| frame == piece)
-                && self.pace.framing != Framing::Mbap
+                && self.pace.medium.has_wire
                 && self.echo.spare_copy(findings.slaves, address, copy, Copies::OfWrites)
             {
                 findings.events.push(BusEvent::Echo);
             }
-            findings.events.push(fault(Some(address), Fault::Mismatch));
+            findings.fault(Some(address), Fault::Mismatch);
         }
         None
     }
@@ -290,7 +304,13 @@ impl Line {
             (false, true) if expected.accepts(expected.address, pdu) => {
                 Quirk::ReplyAddress(address)
             }
-            _ => return false,
+            _ => {
+                // With its id, it is the device's say, however wrong.
+                if id == Some(attempt.asked.id) {
+                    attempt.hear(Heard::Unclear);
+                }
+                return false;
+            }
         };
         if quirk == Quirk::Strict {
             attempt.hear(Heard::Unclear);

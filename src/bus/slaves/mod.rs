@@ -85,6 +85,8 @@ pub struct Slaves {
     debtors: BTreeSet<u8>,
     /// The addresses whose record may have changed since [`Self::publish`].
     touched: Vec<u8>,
+    /// Counts the calls of [`Self::rule_out_the_connection`].
+    connection_checks: u64,
 }
 
 impl Slaves {
@@ -175,10 +177,12 @@ impl Slaves {
         let has_rival = rivals().next().is_some();
         let is_believed = rivals().all(|owed| owed.would_answer(expected));
 
+        self.rule_out_the_connection();
         let slave = if expected.from.is_some() { expected.address } else { address };
         let (record, time) = (self.record(slave), began.saturating_duration_since(*sent));
         record.profile.get_or_insert_with(|| profile.clone());
         (record.last, record.answered_at) = (Last::Reply, Some(now));
+        record.odd_since = None;
         record.habits.quirks.answered();
         record.misses.answered(asked, now);
         if has_rival {
@@ -243,11 +247,29 @@ impl Slaves {
         self.exchange(asked, |owed| owed.reply.overlaps(&asked.expected), false, now, now);
     }
 
-    /// A frame of this slave was damaged or, with a `quirk`, odd.
-    pub fn damaged(&mut self, address: u8, quirk: Option<Quirk>, now: Instant) {
-        let record = self.record(address);
+    /// A frame of this slave was damaged.
+    pub fn damaged(&mut self, address: u8) {
+        self.record(address).damaged();
+    }
+
+    /// The reply to `asked` was odd. Returns whether its key is to be named. Where a connection
+    /// `may_be_stuck`, a device that has worked is blamed only once that has been ruled out.
+    pub fn odd(&mut self, asked: &Asked, quirk: Quirk, may_be_stuck: bool, now: Instant) -> bool {
+        let (checks, record) = (self.connection_checks, self.record(asked.expected.address));
         record.damaged();
-        quirk.into_iter().for_each(|quirk| record.habits.quirks.add(quirk, now));
+        let is_named = !may_be_stuck
+            || record.answered_at.is_none()
+            || *record.odd_since.get_or_insert(checks) != checks
+            || record.presence.ignores(Ask::of(&asked.expected.request));
+        if is_named {
+            record.habits.quirks.add(quirk, now);
+        }
+        is_named
+    }
+
+    /// The connection has been replaced, or has brought a valid reply.
+    pub fn rule_out_the_connection(&mut self) {
+        self.connection_checks += 1;
     }
 
     /// `asked` has had no reply in time. It `is_silent` if nothing like one came either.

@@ -30,6 +30,8 @@ pub struct Record {
     pub misses: Misses,
     pub last: Last,
     pub answered_at: Option<Instant>,
+    /// The bus's count of connection checks at its first odd reply since the last good one.
+    pub odd_since: Option<u64>,
     /// When it has had its `rest`.
     pub rested_at: Option<Instant>,
     /// Of its last request.
@@ -92,7 +94,7 @@ impl Record {
         }
         let up = !self.presence.is_offline();
         if (self.is_there || !up) && self.shown_up.replace(up) != Some(up) {
-            events.push(BusEvent::Slave { address, up });
+            events.push(BusEvent::Slave { address, up, state: self.shown.state });
         }
     }
 }

@@ -103,6 +103,11 @@ impl Owed {
     }
 }
 
+/// Whether it is a request that must not be repeated, and whose reply does not show what it answers.
+fn has_no_proof(Expected { request, .. }: &Expected) -> bool {
+    !request::is_read(request) && reply::confirmation(request).is_none()
+}
+
 /// How long one slave takes, and the replies that it owes.
 #[derive(Default)]
 pub struct Lateness {
@@ -140,8 +145,8 @@ impl Lateness {
     /// What the owed replies mean for the request that expects `next`.
     pub fn hold(&self, next: &Expected, profile: &Profile, now: Instant) -> Option<Hold> {
         let is_read = request::is_read(&next.request);
-        let has_no_proof = !is_read && reply::confirmation(&next.request).is_none();
-        let must_wait_out = has_no_proof && profile.retries > 0 && self.may_be_slow(profile, now);
+        let must_wait_out =
+            has_no_proof(next) && profile.retries > 0 && self.may_be_slow(profile, now);
         let hold = |owed: &Owed| match owed.hold {
             _ if must_wait_out => Some(Hold { until: owed.forget_at, reason: Wait::OwedReply }),
             Some(Hold { reason: Wait::LateWindow, .. })
@@ -222,7 +227,9 @@ impl Lateness {
         let Asked { expected, profile, sent, timeout_at, .. } = asked;
         self.owed.retain(|old| !(old.origin == Origin::CutOff && old.reply.overlaps(expected)));
         let until = match self.slowest() {
-            _ if profile.retries == 0 => *timeout_at + profile.late_window(),
+            _ if profile.retries == 0 || has_no_proof(expected) => {
+                *timeout_at + profile.late_window()
+            }
             Some(slowest) => *sent + slowest * 2,
             None => *timeout_at,
         };
@@ -256,18 +263,20 @@ impl Lateness {
         self.owe(Owed { earlier_delay: older.delay(began), ..Owed::new(asked, origin) });
         // The first repeat after a miss gets no silence. The next read settles what it leaves.
         if is_believed && older.origin != Origin::Missed {
-            self.begin_silence(asked, asked.sent - older.sent, now);
+            self.begin_silence(asked, older.sent, now);
         }
         older.began
     }
 
-    /// If the slave is slow, its further replies are as far apart as the repeats, which took `span`.
-    fn begin_silence(&mut self, asked: &Asked, span: Duration, now: Instant) {
-        let Asked { expected, profile, .. } = asked;
+    /// If the slave is slow, its further replies are as far apart as the repeats were. If it has
+    /// never been timed, they stand for its slowest reply.
+    fn begin_silence(&mut self, asked: &Asked, first_sent: Instant, now: Instant) {
+        let Asked { expected, profile, sent, .. } = asked;
+        let (span, slowest) = (*sent - first_sent, self.slowest().unwrap_or(now - first_sent));
         let count = self.owed.iter().filter(|owed| owed.would_answer(expected)).count();
         let least =
             if self.is_prompt(profile, now) { Duration::ZERO } else { span + profile.timeout };
-        let until = now + least.max(self.slowest().unwrap_or_default() * 2 * count as u32);
+        let until = now + least.max(slowest * 2 * count as u32);
         for owed in self.owed.iter_mut().filter(|owed| owed.would_answer(expected)) {
             owed.forget_at = owed.forget_at.min(until);
             owed.hold = Some(Hold { until: owed.forget_at, reason: Wait::Silence });

@@ -72,7 +72,11 @@ fn a_slave_that_cannot_do_a_block_gets_smaller_ones_and_larger_ones_later() {
         };
         (0..5).for_each(|_| _ = counts(&mut script));
         assert!(matches!(counts(&mut script), Some(4..=8)));
-        assert!(!script.world.engine.events.contains(&BusEvent::Slave { address: 1, up: false }));
+        assert!(!script.world.engine.events.contains(&BusEvent::Slave {
+            address: 1,
+            up: false,
+            state: crate::exchange::SlaveState::Offline
+        }));
         script.slaves = Box::new(healthy);
         for _ in 0..7 {
             script.pass(5 * MINUTE);

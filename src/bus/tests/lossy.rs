@@ -18,7 +18,9 @@ fn misses_on(device: &str, keys: &str, lost: &'static [u32]) -> Script {
     });
     script.lump = 300;
     script.expect(1, &read(0, 1));
+    script.pass(ms(100));
     script.asked();
+    script.world.engine.events.retain(|event| matches!(event, BusEvent::Record { .. }));
     script
 }
 

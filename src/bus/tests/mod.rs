@@ -1,9 +1,11 @@
 //! The real engine in virtual time: scripted cases, and a seeded simulation of everything at once.
 
 mod ahead;
+mod connection;
 mod cures;
 mod faults;
 mod healing;
+mod host;
 mod lossy;
 mod network;
 mod offline;

@@ -21,10 +21,12 @@ fn on(
 fn a_tcp_device_has_no_broadcast_and_no_gap_unless_one_is_set() {
     for (keys, gap) in [("", 0), ("gap = \"2ms\"", 2)] {
         let mut script = on(TCP, keys, |a, pdu| vec![(0, good(a, pdu))]);
+        script.expect(1, &read(0, 1));
+        script.pass(ms(100));
         for (unit, request) in [(0, write(0, 1)), (255, read(0, 125)), (0, hex("41 00"))] {
             assert!(script.expect(unit, &request) < ms(10));
         }
-        assert_eq!(script.sent[2].gap, ms(gap));
+        assert_eq!(script.sent[3].gap, ms(gap));
     }
 }
 
@@ -77,7 +79,7 @@ fn an_exception_with_a_length_of_four_is_taken_with_or_without_its_spare_byte() 
             vec![(0, hex(&format!("{id:04X} 0000 0004 01 83 02 {spare}")))]
         });
         (0..3).for_each(|_| _ = script.expect_failure(1, &read(0, 1), Outcome::Exception, 2));
-        assert_eq!(script.world.reopened, 0);
+        assert_eq!(script.world.reopened(), 0);
     }
 }
 
@@ -90,7 +92,7 @@ fn a_read_is_retried_on_a_new_connection_and_a_write_never_is() {
             let mut script = on(device, "retry_writes = true", |a, pdu| vec![(100, good(a, pdu))]);
             let tickets = [script.submit(1, 1, &request), script.submit(2, 2, &read(0, 1))];
             script.pass(ms(50));
-            script.world.reconnect();
+            script.world.hang_up();
             assert_eq!(
                 tickets.map(|ticket| script.wait(ticket).answer.outcome),
                 [outcome, Outcome::Ok]
@@ -112,7 +114,7 @@ fn a_connection_that_is_silent_or_has_lost_its_framing_is_replaced() {
         script.pass(ms(1));
         script.expect(2, &write(0, 1));
     }
-    assert_eq!(script.world.reopened, 3);
+    assert_eq!(script.world.reopened(), 3);
 }
 
 #[test]
@@ -145,7 +147,7 @@ fn drop_under_a_read(mut script: Script, reads_before: u16) -> Script {
     let ticket = script.submit(0, 1, &read(20, 1));
     script.pass(ms(50));
     let old = script.world.arriving.clone();
-    script.world.reconnect();
+    script.world.hang_up();
     script.world.arriving = old;
     script.wait(ticket);
     script
@@ -189,7 +191,7 @@ fn a_double_confirmation_behind_a_quick_converter_is_no_echo() {
 
 #[test]
 fn a_client_whose_requests_make_the_device_hang_up_pays_for_the_reconnecting() {
-    let mut script = on(TCP, "", |a, pdu| vec![(10, good(a, pdu))]);
+    let mut script = on(TCP, "", |a, pdu| vec![(2, good(a, pdu))]);
     (1..=2).for_each(|unit| _ = script.expect(unit, &read(0, 1)));
     (0..16).for_each(|offset| _ = script.submit(1, 1, &read(900 + offset, 1)));
     let good = (0..4).map(|offset| script.submit(2, 2, &read(offset, 1))).last().unwrap();
@@ -199,11 +201,8 @@ fn a_client_whose_requests_make_the_device_hang_up_pays_for_the_reconnecting() {
         script.pass(ms(1));
         if script.asked().iter().any(|pdu| word(pdu, 1) >= Some(900)) {
             hang_ups += 1;
-            // It takes 200 ms to connect again.
-            for _ in 0..10 {
-                script.world.reconnect();
-                script.pass(ms(19));
-            }
+            script.world.hang_up();
+            script.pass(ms(1));
         }
     }
     assert!(hang_ups <= 2, "{hang_ups}");

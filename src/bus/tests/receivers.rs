@@ -161,7 +161,7 @@ fn a_deaf_receiver_is_reopened() {
     script.world.deaf = true;
     (0..3).for_each(|_| _ = script.expect_failure(1, &read(0, 1), Outcome::Timeout, 0x0B));
     script.expect(2, &read(0, 1));
-    assert_eq!(script.world.reopened, 1);
+    assert_eq!(script.world.reopened(), 1);
     script.expect_failure(1, &read(0, 1), Outcome::Offline, 0x0B);
 }
 
@@ -171,7 +171,7 @@ fn a_silent_line_is_reopened_ever_more_seldom_and_only_while_it_is_asked() {
     let (start, mut times) = (script.world.now, Vec::new());
     while script.world.now < start + Duration::from_secs(200) {
         script.ask(2, &read(0, 1));
-        times.resize(script.world.reopened as usize, (script.world.now - start).as_secs());
+        times.resize(script.world.reopened() as usize, (script.world.now - start).as_secs());
     }
     assert_eq!(times, [2, 6, 14, 30, 62, 122, 182]);
     script.expect(1, &read(0, 1));
@@ -181,7 +181,7 @@ fn a_silent_line_is_reopened_ever_more_seldom_and_only_while_it_is_asked() {
         script.expect(1, &read(0, 1));
         script.ask(2, &read(0, 1));
     }
-    assert_eq!(script.world.reopened, 7);
+    assert_eq!(script.world.reopened(), 7);
 }
 
 #[test]
@@ -192,5 +192,5 @@ fn an_owed_reply_outlives_a_reopening() {
         Box::new(|a, pdu| vec![(if pdu == read(0, 1) { 1000 } else { 400 }, good(a, pdu))]);
     script.expect_failure(1, &read(0, 1), Outcome::Timeout, 0x0B);
     script.expect(1, &read(1, 1));
-    assert_eq!(script.world.reopened, 1);
+    assert_eq!(script.world.reopened(), 1);
 }

@@ -71,10 +71,8 @@ impl Records {
                 slaves.missed(&asked, true, now);
                 slaves.job_missed(&job, true, now);
             }
-            BusEvent::Fault { kind: Fault::Crc | Fault::Truncated, .. } => {
-                slaves.damaged(address, None, now)
-            }
-            BusEvent::Quirk { quirk, .. } => slaves.damaged(address, Some(quirk), now),
+            BusEvent::Fault { kind: Fault::Crc | Fault::Truncated, .. } => slaves.damaged(address),
+            BusEvent::Quirk { quirk, .. } => _ = slaves.odd(&asked, quirk, false, now),
             _ => {}
         }
         slaves.publish(now, &mut events);

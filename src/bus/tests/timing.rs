@@ -80,7 +80,7 @@ fn a_change_of_speed_keeps_the_slower_gap_both_ways() {
 #[test]
 fn a_speed_that_the_port_cannot_do_fails_only_its_slave() {
     let mut script = Script::new("[slave.odd]\nunit = 2\nbaud = 250000", healthy);
-    script.world.impossible_baud = 250_000;
+    script.world.host.0.borrow_mut().impossible_baud = 250_000;
     script.expect_failure(2, &read(0, 1), Outcome::Down, 0x0A);
     script.expect(1, &read(0, 1));
     assert_eq!(script.sent.len(), 1);
@@ -145,6 +145,7 @@ fn a_lost_port_fails_all_at_once_and_its_late_reply_stays_owed() {
     script.world.plug(false);
     assert_eq!(tickets.map(|ticket| script.wait(ticket).answer.outcome), [Outcome::Down; 2]);
     script.world.plug(true);
+    script.pass(ms(1));
     script.expect(1, &read(9, 1));
     assert_eq!(script.sent.len(), 2);
 }
@@ -187,9 +188,12 @@ fn new_settings_wait_for_the_transaction_and_reopen_the_port_only_if_they_concer
             .engine
             .reconfigure(crate::testing::config(keys).buses.remove(0), script.world.now);
         script.pass(ms(1));
-        assert_eq!(script.world.reopened, 0);
+        assert_eq!(script.world.reopened(), 0);
         assert_eq!(script.wait(ticket).answer.outcome, Outcome::Ok);
-        assert_eq!((script.wait(second).answer.outcome, script.world.reopened), (queued, reopened));
+        assert_eq!(
+            (script.wait(second).answer.outcome, script.world.reopened()),
+            (queued, reopened)
+        );
     }
 }
 

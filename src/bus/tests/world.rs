@@ -1,11 +1,13 @@
-//! Stands in for the driver: a virtual clock, and bytes that arrive when they are due.
+//! Runs the real driver in virtual time, with bytes that arrive when they are due.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::bus::engine::{Action, Engine};
+use super::host::Virtual;
+use crate::bus::driver::Driver;
+use crate::bus::engine::Engine;
 use crate::bus::{ClientId, Job};
 use crate::config::{Config, Priority};
 use crate::protocol::timing::Speed;
@@ -32,6 +34,8 @@ pub const CONVERTER: &str = "rtu-over-tcp://converter:4196";
 
 pub struct World {
     pub engine: Engine<u32>,
+    driver: Driver<Virtual>,
+    pub host: Virtual,
     pub config: Config,
     pub now: Instant,
     /// The pieces on their way to the receiver, by when they end on the wire, and in order.
@@ -39,19 +43,17 @@ pub struct World {
     pub receiver: Receiver,
     /// The characters of idle that slaves leave after each byte.
     pub spacing: f32,
-    /// The receiver hands nothing over until the port is opened again.
+    /// The receiver hands nothing over until the link is opened again.
     pub deaf: bool,
     /// A `tcp://` converter puts the id of the last request on whatever reply comes.
     pub puts_last_id: bool,
     last_id: u16,
     /// The clients' own deadline.
     pub patience: Option<Duration>,
-    pub plugged: bool,
-    /// A rate that the port cannot do.
-    pub impossible_baud: u32,
-    pub reopened: u32,
-    /// When the connection that is being made will be open.
-    connects_at: Option<Instant>,
+    /// The device hangs up when nothing has been sent for so long, and so long after a reply.
+    pub idle_timeout: Option<Duration>,
+    pub linger: Option<Duration>,
+    hangs_up_at: Option<Instant>,
     speed: Speed,
     epoch: Instant,
     last_byte: Instant,
@@ -63,9 +65,16 @@ pub struct World {
 impl World {
     pub fn on(device: &str, keys: &str) -> Self {
         let text = format!("[bus.main]\ndevice = \"{device}\"\n{keys}");
-        let (config, now) = (crate::config::parse_bytes(text.as_bytes()).unwrap(), Instant::now());
-        let mut world = Self {
-            engine: Engine::new(config.buses[0].clone(), now),
+        Self::with(crate::config::parse_bytes(text.as_bytes()).unwrap())
+    }
+
+    pub fn with(config: Config) -> Self {
+        let now = Instant::now();
+        let (mut engine, host) = (Engine::new(config.buses[0].clone(), now), Virtual::new(now));
+        Self {
+            driver: Driver::new(host.clone(), &mut engine),
+            engine,
+            host,
             speed: config.buses[0].defaults.speed,
             config,
             now,
@@ -76,36 +85,49 @@ impl World {
             puts_last_id: false,
             last_id: 0,
             patience: None,
-            connects_at: None,
+            idle_timeout: None,
+            linger: None,
+            hangs_up_at: None,
             epoch: now,
-            plugged: false,
-            impossible_baud: 0,
-            reopened: 0,
             last_byte: now,
             wake_at: None,
             counter: 0,
             tickets: 0,
-        };
-        world.plug(true);
-        world
-    }
-
-    pub fn plug(&mut self, plugged: bool) {
-        (self.plugged, self.connects_at) = (plugged, None);
-        if plugged {
-            self.deaf = false;
-            self.speed = self.engine.config().defaults.speed;
-            self.engine.link_opened(self.now);
-        } else {
-            self.engine.link_lost(self.now);
         }
     }
 
-    /// The connection ends, with all that was on its way, and another is made.
-    pub fn reconnect(&mut self) {
-        (self.plugged, self.connects_at) = (false, Some(self.now + Duration::from_millis(20)));
+    pub fn plug(&mut self, is_plugged: bool) {
+        let mut shared = self.host.0.borrow_mut();
+        shared.is_plugged = is_plugged;
+        shared.has_hung_up |= !is_plugged;
+        self.wake_at = Some(self.now);
+    }
+
+    pub fn is_plugged(&self) -> bool {
+        self.host.0.borrow().is_plugged
+    }
+
+    /// The device ends the connection, with all that was on its way.
+    pub fn hang_up(&mut self) {
+        self.host.0.borrow_mut().has_hung_up = true;
         self.arriving.clear();
-        self.engine.link_opening(self.now);
+        (self.hangs_up_at, self.wake_at) = (None, Some(self.now));
+    }
+
+    fn next_hang_up(&self) -> Option<Instant> {
+        let shared = self.host.0.borrow();
+        let opened = shared.opened.filter(|_| !shared.has_hung_up)?;
+        let idle = self.idle_timeout.filter(|_| self.arriving.is_empty());
+        idle.map(|idle| opened.max(self.last_byte) + idle).into_iter().chain(self.hangs_up_at).min()
+    }
+
+    pub fn opens(&self) -> u32 {
+        self.host.0.borrow().opens
+    }
+
+    /// How often the gateway has closed a link that was open.
+    pub fn reopened(&self) -> u32 {
+        self.host.0.borrow().closes
     }
 
     /// An intact RTU frame as this link carries it.
@@ -119,7 +141,7 @@ impl World {
     }
 
     pub fn is_network(&self) -> bool {
-        self.engine.config().link.is_network()
+        self.engine.config().link.medium().is_network()
     }
 
     /// Returns the job's ticket. They count from 0.
@@ -187,16 +209,46 @@ impl World {
     pub fn next_event(&self) -> Option<Instant> {
         self.wake_at
             .into_iter()
-            .chain(self.connects_at)
+            .chain(self.next_hang_up())
             .chain(self.next_lump().map(|(_, due)| due))
             .min()
     }
 
-    /// Does what is due now, as the driver would. Stops early after sending a frame.
+    /// Does what is due now. Stops early after sending a frame.
     pub fn turn(&mut self) -> Option<Sent> {
-        if self.connects_at.is_some_and(|at| at <= self.now) {
-            self.plug(true);
+        self.host.0.borrow_mut().now = self.now;
+        for _ in 0..10 {
+            self.deliver();
+            if self.next_hang_up().is_some_and(|at| at <= self.now) {
+                self.hang_up();
+            }
+            let (opens, reopened) = (self.opens(), self.reopened());
+            self.wake_at = self.driver.turn(&mut self.engine, &|| ());
+            if self.driver.must_move(&self.engine) {
+                self.driver = Driver::new(self.host.clone(), &mut self.engine);
+                self.wake_at = Some(self.now);
+            }
+            if self.reopened() > reopened && self.is_network() {
+                self.arriving.clear();
+            }
+            if self.opens() > opens {
+                (self.deaf, self.hangs_up_at) = (false, None);
+                self.speed = self.engine.config().defaults.speed;
+            }
+            let sent = self.host.0.borrow_mut().sent.take();
+            // A device that is about to hang up no longer listens.
+            if let Some((frame, speed)) = sent.filter(|_| self.hangs_up_at.is_none()) {
+                return Some(self.carry(frame, speed));
+            }
+            if self.next_event().is_none_or(|next| self.now < next) {
+                return None;
+            }
         }
+        panic!("the driver would spin")
+    }
+
+    /// Gives the link the bytes that are due.
+    fn deliver(&mut self) {
         let (mut read, mut last_byte) = (Vec::new(), self.last_byte);
         while let Some((count, _)) = self.next_lump().filter(|(_, due)| *due <= self.now) {
             let restamps = self.puts_last_id && self.framing() == Framing::Mbap;
@@ -208,50 +260,28 @@ impl World {
                 read.extend(bytes);
             }
         }
-        if self.plugged && !self.deaf && !read.is_empty() {
+        let mut shared = self.host.0.borrow_mut();
+        if shared.opened.is_some() && !shared.has_hung_up && !self.deaf && !read.is_empty() {
             self.last_byte = last_byte;
-            self.engine.receive(&read, self.now);
+            self.hangs_up_at = self.linger.map(|linger| self.now + linger);
+            shared.received.extend(read);
         }
-        loop {
-            match self.engine.poll(self.now) {
-                Action::Transmit(_, speed) if speed.baud == self.impossible_baud => {
-                    self.engine.not_sent(self.now)
-                }
-                Action::Transmit(frame, speed) => {
-                    self.speed = speed;
-                    assert!(self.plugged, "sent without a port");
-                    let (id, address, pdu) = match self.framing() {
-                        Framing::Rtu => {
-                            rtu::decode(&frame).map(|(address, pdu)| (0, address, pdu.to_vec()))
-                        }
-                        Framing::Ascii => {
-                            ascii::decode(&frame).map(|(address, pdu)| (0, address, pdu))
-                        }
-                        Framing::Mbap => mbap::Frame::decode(&frame)
-                            .unwrap()
-                            .map(|f| (f.transaction, f.unit, f.pdu.to_vec())),
-                    }
-                    .expect("a damaged frame was sent");
-                    self.last_id = id;
-                    let on_wire = if self.framing() == Framing::Mbap { 0 } else { frame.len() };
-                    let end = self.now + self.speed.wire_time(on_wire);
-                    let gap = self
-                        .now
-                        .saturating_duration_since(std::mem::replace(&mut self.last_byte, end));
-                    self.engine.sent_until(end);
-                    self.wake_at = Some(self.now);
-                    return Some(Sent { at: self.now, end, gap, speed, frame, id, address, pdu });
-                }
-                Action::Reopen => {
-                    self.reopened += 1;
-                    if self.is_network() { self.reconnect() } else { self.plug(true) }
-                }
-                Action::Wait(until) => {
-                    assert!(until.is_none_or(|until| until > self.now), "the driver would spin");
-                    self.wake_at = until;
-                    return None;
-                }
-            }
+    }
+
+    fn carry(&mut self, frame: Bytes, speed: Option<Speed>) -> Sent {
+        self.speed = speed.unwrap_or(self.speed);
+        let (id, address, pdu) = match self.framing() {
+            Framing::Rtu => rtu::decode(&frame).map(|(address, pdu)| (0, address, pdu.to_vec())),
+            Framing::Ascii => ascii::decode(&frame).map(|(address, pdu)| (0, address, pdu)),
+            Framing::Mbap => mbap::Frame::decode(&frame)
+                .unwrap()
+                .map(|f| (f.transaction, f.unit, f.pdu.to_vec())),
         }
+        .expect("a damaged frame was sent");
+        self.last_id = id;
+        let on_wire = if self.framing() == Framing::Mbap { 0 } else { frame.len() };
+        let end = self.now + self.speed.wire_time(on_wire);
+        let gap = self.now.saturating_duration_since(std::mem::replace(&mut self.last_byte, end));
+        Sent { at: self.now, end, gap, speed: self.speed, frame, id, address, pdu }
     }
 }

@@ -10,7 +10,6 @@ use crate::bus::Master;
 use crate::config::{Broadcast, Bus, Config, Map, Profile, Slave};
 use crate::exchange::{Outage, Outcome, Quirk};
 use crate::link::serial::{self, Cause};
-use crate::protocol::Framing;
 
 const SHARED: &str = "If a gateway has that connection, use --gateway instead";
 
@@ -77,7 +76,7 @@ impl Line {
 
     /// What to try after silence or a damaged reply, where the advice for a port does not fit.
     pub fn advice(&self) -> Option<String> {
-        let is_tcp = self.bus.framing == Framing::Mbap;
+        let is_tcp = !self.bus.link.medium().has_line();
         let add = |setting: &str| format!("It answers in its own way: add --set {setting}");
         Some(match self.master.quirk() {
             Some(Quirk::ReplyAddress(address)) => add(&format!("reply_address={address}")),
@@ -89,9 +88,11 @@ impl Line {
             None if is_tcp => "Check the unit, which may be 0 or 255. Some devices need \
                 --set connect_delay=2s, and a transparent converter needs rtu-over-tcp://"
                 .to_owned(),
-            None if self.bus.link.is_network() => "Check the unit, and the converter's baud rate, \
+            None if self.bus.link.medium().is_network() => {
+                "Check the unit, and the converter's baud rate, \
                 mode and wiring. If it translates to Modbus TCP, write tcp://"
-                .to_owned(),
+                    .to_owned()
+            }
             None => return None,
         })
     }
@@ -150,7 +151,7 @@ impl Line {
             (Outcome::Ok | Outcome::Exception, Some(reply)) if awaited => Reply::of(&pdu, reply),
             (Outcome::Ok, _) => Reply::Unanswered,
             (Outcome::Timeout, _) => Reply::Silence,
-            (Outcome::Down, _) if self.bus.link.is_network() => {
+            (Outcome::Down, _) if self.bus.link.medium().is_network() => {
                 let ended = || format!("{} ended the connection. {SHARED}", self.bus.link);
                 return Err(Failure::Runtime(
                     self.master.trouble().map_or_else(ended, str::to_owned),

@@ -65,8 +65,8 @@ pub fn run(args: Args) -> Result<(), Failure> {
             let mut probe = ThroughGateway { gateway: *gateway, request };
             sweep(&mut probe, &units, &mut Watcher::new(&mut report, units.len()))
         }
-        Target::Line(line) if line.bus.link.is_network() => {
-            args.check_units(line.bus.framing == Framing::Mbap)?;
+        Target::Line(line) if line.bus.link.medium().is_network() => {
+            args.check_units(!line.bus.link.medium().has_line())?;
             if args.search || !args.bauds.is_empty() || !args.modes.is_empty() {
                 let message = "only the device itself can change the speed of a line behind it. \
                                Leave out --search, --bauds and --modes";

@@ -7,7 +7,6 @@ use super::sweep::{Doubt, Echo, Patience, Probe};
 use super::{Failure, Request};
 use crate::cli::client::{Answer, Gateway, Line, Reply};
 use crate::config::{Profile, show_duration};
-use crate::protocol::Framing;
 use crate::protocol::exception::{BUSY, PATH_UNAVAILABLE, TARGET_FAILED};
 use crate::protocol::timing::Speed;
 
@@ -65,17 +64,17 @@ impl OnLine {
 
     /// A slave cannot answer before t3.5, which is long on a slow line.
     fn short(&self, speed: Speed) -> Duration {
-        let usual = if self.line.bus.link.is_network() { SHORT_ON_NETWORK } else { SHORT };
+        let usual = if self.line.bus.link.medium().is_network() { SHORT_ON_NETWORK } else { SHORT };
         self.timeout.unwrap_or(usual.max(3 * speed.t35()))
     }
 
     fn long(&self) -> Duration {
         let bus = &self.line.bus;
-        if bus.link.is_network() { bus.defaults.timeout } else { LONG }
+        if bus.link.medium().is_network() { bus.defaults.timeout } else { LONG }
     }
 
     fn is_tcp(&self) -> bool {
-        self.line.bus.framing == Framing::Mbap
+        !self.line.bus.link.medium().has_line()
     }
 
     /// How long it takes if no slave answers.

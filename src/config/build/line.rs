@@ -9,7 +9,7 @@ use crate::config::link::Device;
 use crate::config::reader::Reader;
 use crate::config::setting::{Number, OrAuto, OrOff, Time};
 use crate::config::{
-    Broadcast, Bus, Direction, Gpio, GpioLine, Link, Polarity, Port, Profile, ReadAhead, Scheme,
+    Broadcast, Bus, Direction, Gpio, GpioLine, Link, Medium, Polarity, Port, Profile, ReadAhead,
     Slave, TransactionIds,
 };
 use crate::protocol::Framing;
@@ -32,29 +32,29 @@ const fn ms(milliseconds: u64) -> Duration {
 
 pub fn bus(mut keys: Reader<'_>, earlier: &[Bus]) -> Bus {
     let device: Option<Device> = keys.required("device", "\"/dev/serial0\"");
-    let scheme = match &device {
-        Some(Device::Endpoint(endpoint)) => Some(endpoint.scheme),
-        _ => None,
+    let medium = match &device {
+        Some(Device::Endpoint(endpoint)) => endpoint.medium,
+        _ => Medium::Serial,
     };
     let is_known = device.is_some();
     if is_known {
-        network::refuse_bus_keys(&mut keys, scheme);
+        network::refuse_bus_keys(&mut keys, medium);
     }
-    let has_line = scheme != Some(Scheme::Tcp);
+    let has_line = medium.has_line();
     let framing =
         keys.get_if(has_line, "framing", if has_line { Framing::Rtu } else { Framing::Mbap });
-    let defaults = Arc::new(profile(&mut keys, &built_in_profile(scheme), framing, has_line));
+    let defaults = Arc::new(profile(&mut keys, &built_in_profile(medium), framing, has_line));
     let link = match device.unwrap_or(Device::Path(PathBuf::new())) {
         Device::Path(path) => Link::Serial(port(&mut keys, path, defaults.speed)),
         Device::Endpoint(endpoint) => Link::Network(network::link(&mut keys, endpoint)),
     };
     if let Some(other) = earlier.iter().find(|bus| is_known && bus.link.is_same_device(&link)) {
         let differing =
-            if link.is_network() { "`timeout` or other keys" } else { "`baud` or `mode`" };
+            if link.medium().is_network() { "`timeout` or other keys" } else { "`baud` or `mode`" };
         let cure = format!("Use one bus, and set {differing} on the slaves that differ");
         keys.mistake("device", format!("bus `{}` has this device too. {cure}", other.name));
     }
-    let queue_timeout = ms(if link.is_network() { 10_000 } else { 3000 });
+    let queue_timeout = ms(if link.medium().is_network() { 10_000 } else { 3000 });
     Bus {
         name: keys.table.name.clone(),
         link,
@@ -142,14 +142,19 @@ pub fn slave(
         address: address.0 as u8,
         bus: bus.name.clone(),
         listeners,
-        profile: Arc::new(profile(&mut keys, &bus.defaults, bus.framing, !bus.link.is_network())),
+        profile: Arc::new(profile(
+            &mut keys,
+            &bus.defaults,
+            bus.framing,
+            !bus.link.medium().is_network(),
+        )),
     })
 }
 
-fn built_in_profile(scheme: Option<Scheme>) -> Profile {
+fn built_in_profile(medium: Medium) -> Profile {
     Profile {
         speed: Speed { baud: 9600, mode: Mode::DEFAULT },
-        timeout: ms(if scheme.is_some() { 3000 } else { 750 }),
+        timeout: ms(if medium.is_network() { 3000 } else { 750 }),
         late_window: None,
         gap: None,
         rest: Duration::ZERO,
@@ -160,7 +165,7 @@ fn built_in_profile(scheme: Option<Scheme>) -> Profile {
         retry_exceptions: Vec::new(),
         retry_writes: false,
         strict: true,
-        bit_offsets: (0..=if scheme == Some(Scheme::Tcp) { 65535 } else { 4095 }).into(),
+        bit_offsets: (0..=if medium.has_line() { 4095 } else { 65535 }).into(),
         offline_after: 3,
         probe_interval: ms(5000),
         share_reads: true,

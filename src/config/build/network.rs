@@ -7,7 +7,7 @@ use crate::config::keys::DIRECTION;
 use crate::config::reader::{Reader, Report};
 use crate::config::setting::Time;
 use crate::config::tree::Table;
-use crate::config::{Bus, Endpoint, Link, Network, Scheme};
+use crate::config::{Bus, Endpoint, Link, Medium, Network};
 
 const CONNECTION_KEYS: [&str; 2] = ["connect_timeout", "connect_delay"];
 /// These describe a serial line, here or behind a converter.
@@ -22,28 +22,28 @@ pub fn link(keys: &mut Reader<'_>, endpoint: Endpoint) -> Network {
     }
 }
 
-/// Reports the keys of a bus that its kind of device has no use for. `None` is a serial port.
-pub fn refuse_bus_keys(keys: &mut Reader<'_>, scheme: Option<Scheme>) {
-    if scheme != Some(Scheme::Tcp) {
+/// Reports the keys of a bus that its kind of device has no use for.
+pub fn refuse_bus_keys(keys: &mut Reader<'_>, medium: Medium) {
+    if medium.has_line() {
         keys.forbid(&["transaction_ids"], "device = \"tcp://HOST:PORT\"");
     }
-    let Some(scheme) = scheme else {
+    if !medium.is_network() {
         return keys.forbid(&CONNECTION_KEYS, "a tcp:// or rtu-over-tcp:// device");
-    };
+    }
     refuse(keys, DIRECTION, "is for a serial port, and this bus is on the network. Remove it");
-    if scheme == Scheme::Tcp {
+    if !medium.has_line() {
         refuse_line_keys(keys, &LINE_KEYS);
     }
 }
 
 /// The same for a slave of `bus`.
 pub fn refuse_slave_keys(keys: &mut Reader<'_>, bus: &Bus) {
-    match &bus.link {
-        Link::Serial(_) => {}
-        Link::Network(network) if network.endpoint.scheme == Scheme::Tcp => {
+    match bus.link.medium() {
+        Medium::Serial => {}
+        Medium::Tcp => {
             refuse_line_keys(keys, &["baud", "mode", "reply_crc"]);
         }
-        Link::Network(_) => {
+        Medium::RtuOverTcp => {
             let cure = format!("Set it under [bus.{}], to what the converter uses", bus.name);
             let why = format!("cannot be switched for one slave behind a converter. {cure}");
             refuse(keys, &["baud", "mode"], &why);

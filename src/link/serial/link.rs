@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::{Cause, Error, Port, holders};
 use crate::config;
 use crate::exchange::{BusEvent, Fault, Outage};
-use crate::link::{Link, News, Watch};
+use crate::link::{Feedback, Link, News, Outgoing, Watch};
 use crate::protocol::timing::Speed;
 
 enum State {
@@ -75,8 +75,8 @@ impl Link for SerialLink {
 
     fn send(
         &mut self,
-        frame: &[u8],
-        speed: Speed,
+        &Outgoing { ref bytes, speed, .. }: &Outgoing,
+        _: Instant,
         alive: &dyn Fn(),
         news: &mut Vec<News>,
     ) -> Option<Instant> {
@@ -85,7 +85,7 @@ impl Link for SerialLink {
             return None;
         }
         let switched = if port.speed() == speed { Ok(()) } else { port.set_speed(speed) };
-        match switched.and_then(|()| port.send(frame, alive)) {
+        match switched.and_then(|()| port.send(bytes, alive)) {
             Ok(end) => Some(end),
             Err(error @ Error { cause: Cause::Speed { .. }, .. }) => {
                 self.refused_speeds.push(speed);
@@ -104,9 +104,9 @@ impl Link for SerialLink {
         self.open(news);
     }
 
-    /// A bad character always shows as some fault too, so the driver is asked only then.
-    fn observe(&mut self, event: &BusEvent, news: &mut Vec<News>) {
-        let (BusEvent::Fault { .. }, State::Open(port)) = (event, &mut self.state) else { return };
+    /// A bad character always shows as some trouble too, so the driver is asked only then.
+    fn hear(&mut self, feedback: Feedback, _: Instant, news: &mut Vec<News>) {
+        let (Feedback::Trouble, State::Open(port)) = (feedback, &mut self.state) else { return };
         let new = port.new_errors();
         for (kind, count) in [
             (Fault::Framing, new.framing),

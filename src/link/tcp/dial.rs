@@ -20,7 +20,7 @@ enum Step {
 }
 
 pub struct Dialer {
-    pub config: Network,
+    config: Network,
     resolver: Resolver,
     /// One that outlasts its try serves the next, so a resolver that is always slow still works.
     lookup: Option<Lookup>,

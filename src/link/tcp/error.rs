@@ -66,8 +66,8 @@ impl Cause {
             Self::HangsUp => (
                 "hangs up before it is asked anything".to_owned(),
                 "Another client may have its only connection: point that client at rtugate. Or \
-                 the device does not admit this machine's address. If it is only quick to drop an \
-                 idle connection, requests are served all the same",
+                 the device does not admit this machine's address, or `connect_delay` is longer than \
+                 it keeps an idle connection",
             ),
             Self::HangsUpWhenAsked => (
                 "hangs up on each request".to_owned(),

@@ -1,14 +1,17 @@
-//! A TCP connection as a bus's link: made, kept, and made again, without ever blocking.
+//! A TCP connection as a bus's link: made, kept, and made again.
+//!
+//! This file, [`backoff`], [`reuse`] and [`session`] are pure. They reach the network through [`Sockets`].
 
+mod backoff;
 mod connection;
 mod dial;
 mod error;
 mod lookup;
 mod own;
-mod pace;
 mod probe;
 mod reuse;
 mod session;
+mod sockets;
 #[cfg(test)]
 mod tests;
 
@@ -17,147 +20,189 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Link, News, Watch};
+use super::{Feedback, Link, News, Outgoing, Watch};
 use crate::config::Network;
-use crate::exchange::{BusEvent, Fault, Outage};
-use crate::protocol::timing::Speed;
-use dial::Dialer;
+use crate::exchange::{BusEvent, Outage, PERSISTENT};
+use backoff::Backoff;
 pub use error::Cause;
-use lookup::Resolver;
 pub use lookup::system_resolver as resolve;
 pub use own::{OwnListener, reaches};
-use pace::{Finding, Pace, Proof};
 pub use probe::probe;
 use reuse::Reuse;
-use session::{EndedBy, Session};
+use session::Session;
+pub use sockets::{Sockets, SystemSockets};
 
-/// A device that kept hanging up counts as up again once it answers, or keeps a connection so long.
+/// A device that was down for hanging up is up again once it answers, or keeps a connection so long.
 const STEADY: Duration = Duration::from_secs(3);
+/// For so long after a reply, hang-ups are the requests' fault, and no outage.
+const LATELY: Duration = Duration::from_secs(60);
 
 const ONE_REPLY: &str = "hangs up after each reply, so each request gets a new connection";
 const SOME_REQUESTS: &str =
     "hangs up on some requests. Check whether a client asks for a unit or register that it lacks";
 
 enum State {
-    /// No try has been made yet.
-    New,
-    /// Until [`Pace`] allows the next try.
-    Pausing,
+    /// Until [`Backoff`] allows the next try.
+    Closed,
     Dialing,
-    /// Connected, and silent: for `connect_delay`, or to see whether the device hangs up.
-    Settling {
-        session: Session,
-        until: Instant,
-    },
-    /// Requests are sent, unless [`Reuse`] holds them back.
     Open(Session),
-    /// The bus may still find a reply among its last bytes, so it is judged at the next poll.
-    Ended(Session, EndedBy),
 }
 
-pub struct TcpLink {
+pub struct TcpLink<S> {
+    config: Network,
+    sockets: S,
     state: State,
-    dialer: Dialer,
-    pace: Pace,
+    backoff: Backoff,
     reuse: Reuse,
+    replied_at: Option<Instant>,
+    /// The connections in a row that the device ended under a request, with no reply.
+    hang_ups: u32,
+    /// The last try gave a connection. A device with only one can take a moment to offer it again.
+    was_connected: bool,
+    /// What was last reported, unless that was `Up`.
+    outage: Option<Outage>,
     /// The habits of the device that the log has named. Each is named once.
     remarks: BTreeSet<&'static str>,
-    /// When to report that it is up, where being open does not yet show that.
-    up_at: Option<Instant>,
 }
 
-impl TcpLink {
-    pub fn new(config: Network, now: Instant) -> Self {
-        Self::with_resolver(config, resolve, now)
+impl<S: Sockets> TcpLink<S> {
+    pub fn new(config: Network, sockets: S) -> Self {
+        Self {
+            config,
+            sockets,
+            state: State::Closed,
+            backoff: Backoff::default(),
+            reuse: Reuse::new(),
+            replied_at: None,
+            hang_ups: 0,
+            was_connected: false,
+            outage: None,
+            remarks: BTreeSet::new(),
+        }
     }
 
-    fn with_resolver(config: Network, resolver: Resolver, now: Instant) -> Self {
-        let dialer = Dialer::new(config, resolver, now);
-        let (reuse, remarks) = Default::default();
-        Self { state: State::New, dialer, pace: Pace::new(now), reuse, remarks, up_at: None }
-    }
-
-    fn begin(&mut self, now: Instant, news: &mut Vec<News>) -> State {
-        self.pace.tried(now);
-        self.dialer.begin(now);
-        self.dial(now, news)
-    }
-
-    fn dial(&mut self, now: Instant, news: &mut Vec<News>) -> State {
-        let session = match self.dialer.poll(now) {
-            None => return State::Dialing,
+    fn dial(&mut self, now: Instant, news: &mut Vec<News>) {
+        let mut session = match self.sockets.dialled(now) {
+            None => return,
             Some(Err(cause)) => return self.fail(&cause, news),
-            Some(Ok(connection)) => Session::new(connection, now),
+            Some(Ok(dialled)) => Session::new(dialled, now),
         };
-        tracing::debug!(device = %self.dialer.config.endpoint, "connected");
-        let proven_at = match self.pace.proof() {
-            Proof::None => now,
-            Proof::Accepted => session.accepted_at,
-            Proof::Lasting => session.lasts_at,
-        };
+        tracing::debug!(device = %self.config.endpoint, "connected");
+        // After a failure, no request is risked on a connection that may yet be refused.
+        let accepted_at = if self.backoff.has_failed() { session.accepted_at } else { now };
+        session.held_until = Some(accepted_at.max(now + self.config.connect_delay));
+        self.state = State::Open(session);
         news.push(News::Opening);
-        State::Settling { session, until: proven_at.max(now + self.dialer.config.connect_delay) }
     }
 
-    fn open(&mut self, session: Session, now: Instant, news: &mut Vec<News>) -> State {
-        self.up_at = Some(if self.pace.is_in_doubt() { now + STEADY } else { now });
-        self.report_up(now, news);
-        news.push(News::Opened);
-        State::Open(session)
-    }
-
-    fn report_up(&mut self, now: Instant, news: &mut Vec<News>) {
-        news.extend(self.up_at.take_if(|due| *due <= now).map(|_| News::Event(BusEvent::Up)));
-    }
-
-    fn fail(&mut self, cause: &Cause, news: &mut Vec<News>) -> State {
-        if !self.pace.failed(matches!(cause.outage(), Outage::Refused | Outage::HangsUp)) {
-            news.extend([News::Event(cause.event(&self.dialer.config.endpoint)), News::Lost]);
-        }
-        State::Pausing
-    }
-
-    /// Requests wait on unless the device is busy: it may be one client's request that makes the device hang up.
-    fn judge(&mut self, session: Session, by: EndedBy, now: Instant, news: &mut Vec<News>) {
-        let (ending, device) = (session.end(by, now), &self.dialer.config.endpoint);
-        match by {
-            EndedBy::Device => tracing::debug!(%device, "the device has hung up"),
-            EndedBy::Us => tracing::debug!(%device, "the connection is replaced"),
-        }
-        if self.reuse.ended(by == EndedBy::Device, now) && self.remarks.insert(ONE_REPLY) {
-            tracing::info!("{device} {ONE_REPLY}");
-        }
-        self.up_at = None;
-        let down = |cause: Cause| News::Event(cause.event(device));
-        match self.pace.ended(ending, now) {
-            Some(Finding::MayBeBusy) => news.push(down(Cause::HangsUp)),
-            Some(Finding::Busy) => news.extend([down(Cause::HangsUp), News::Lost]),
-            Some(Finding::HangsUpOnSome) if self.remarks.insert(SOME_REQUESTS) => {
-                tracing::warn!("{device} {SOME_REQUESTS}");
-            }
-            Some(Finding::HangsUpOnAll { has_answered }) => {
-                news.push(down(if has_answered {
-                    Cause::HangsUpNow
-                } else {
-                    Cause::HangsUpWhenAsked
-                }));
-            }
-            Some(Finding::HangsUpOnSome) | None => {}
+    /// The try has given no connection on which a request could be sent.
+    fn fail(&mut self, cause: &Cause, news: &mut Vec<News>) {
+        self.close(false);
+        self.backoff.failed();
+        let is_refusal = matches!(cause.outage(), Outage::Refused | Outage::HangsUp);
+        if !(std::mem::take(&mut self.was_connected) && is_refusal) {
+            self.report_down(cause, news);
+            news.push(News::Lost);
         }
     }
 
-    fn end(&mut self, by: EndedBy, news: &mut Vec<News>) {
-        self.state = match std::mem::replace(&mut self.state, State::Pausing) {
-            State::Open(session) => {
-                news.push(News::Opening);
-                State::Ended(session, by)
-            }
-            other => other,
+    fn receive(
+        &mut self,
+        now: Instant,
+        wanted: bool,
+        buffer: &mut [u8],
+        news: &mut Vec<News>,
+    ) -> usize {
+        let State::Open(session) = &mut self.state else { return 0 };
+        // Its client is about to hear that it failed, so it must not arrive after all.
+        if session.deliver_by.take_if(|due| *due <= now).is_some() && !self.sockets.has_delivered()
+        {
+            self.reopen(news);
+            return 0;
+        }
+        let Some(count) = self.sockets.receive(buffer) else {
+            self.hung_up(now, wanted, news);
+            return 0;
         };
+        match (session.is_flooded(count, now), session.is_settling()) {
+            (true, true) => self.fail(&Cause::Floods, news),
+            (true, false) => self.reopen(news),
+            // A greeting, or an old reply: nothing has been asked on this connection.
+            (false, true) if count > 0 => {
+                news.push(News::Event(BusEvent::Received(Bytes::copy_from_slice(
+                    &buffer[..count],
+                ))));
+            }
+            (false, _) if count > 0 => return count,
+            (false, _) => {
+                let is_ready = session.held_until.take_if(|until| *until <= now).is_some();
+                let is_up = match self.outage {
+                    Some(Outage::HangsUp) => session.made + STEADY <= now,
+                    _ => is_ready,
+                };
+                if is_up {
+                    self.report_up(news);
+                }
+                news.extend(is_ready.then_some(News::Opened));
+            }
+        }
+        0
+    }
+
+    /// Requests wait on, unless it was a refusal: it may be one client's request that does this.
+    fn hung_up(&mut self, now: Instant, wanted: bool, news: &mut Vec<News>) {
+        let Some(session) = self.close(true) else { return };
+        tracing::debug!(device = %self.config.endpoint, "the device has hung up");
+        news.push(News::Opening);
+        match (session.requests, session.replies) {
+            (0, _) if session.is_settling() || now < session.accepted_at => {
+                return self.fail(&Cause::HangsUp, news);
+            }
+            (0, _) if wanted => self.backoff.failed(),
+            (1.., 0) => self.hung_up_on_request(now, news),
+            (1, 1) if session.held_until.is_some() && self.remarks.insert(ONE_REPLY) => {
+                tracing::info!("{} {ONE_REPLY}", self.config.endpoint);
+            }
+            (2, 1) => self.reuse.lost_second_request(now - session.replied_at),
+            _ => {}
+        }
+        self.was_connected = true;
+    }
+
+    fn hung_up_on_request(&mut self, now: Instant, news: &mut Vec<News>) {
+        self.backoff.failed();
+        self.hang_ups = self.hang_ups.saturating_add(1);
+        match self.replied_at {
+            _ if self.hang_ups < PERSISTENT => {}
+            None => self.report_down(&Cause::HangsUpWhenAsked, news),
+            Some(at) if at + LATELY <= now => self.report_down(&Cause::HangsUpNow, news),
+            Some(_) if self.remarks.insert(SOME_REQUESTS) => {
+                tracing::warn!("{} {SOME_REQUESTS}", self.config.endpoint);
+            }
+            Some(_) => {}
+        }
+    }
+
+    fn close(&mut self, gently: bool) -> Option<Session> {
+        self.sockets.close(gently);
+        match std::mem::replace(&mut self.state, State::Closed) {
+            State::Open(session) => Some(session),
+            State::Closed | State::Dialing => None,
+        }
+    }
+
+    fn report_up(&mut self, news: &mut Vec<News>) {
+        self.outage = None;
+        news.push(News::Event(BusEvent::Up));
+    }
+
+    fn report_down(&mut self, cause: &Cause, news: &mut Vec<News>) {
+        self.outage = Some(cause.outage());
+        news.push(News::Event(cause.event(&self.config.endpoint)));
     }
 }
 
-impl Link for TcpLink {
+impl<S: Sockets> Link for TcpLink<S> {
     fn poll(
         &mut self,
         now: Instant,
@@ -165,120 +210,75 @@ impl Link for TcpLink {
         buffer: &mut [u8],
         news: &mut Vec<News>,
     ) -> usize {
-        if let State::Open(session) = &mut self.state {
-            let received = session.receive(buffer, now);
-            self.report_up(now, news);
-            if received == Ok(0) && self.reuse.release(now) {
-                news.push(News::Opened);
+        match self.state {
+            State::Closed if self.backoff.next_try(wanted).is_none_or(|at| at <= now) => {
+                self.backoff.tried(now);
+                self.sockets.dial(now);
+                self.state = State::Dialing;
+                self.dial(now, news);
             }
-            return received.map_err(|by| self.end(by, news)).unwrap_or(0);
-        }
-        let delay = self.dialer.config.connect_delay;
-        self.state = match std::mem::replace(&mut self.state, State::Pausing) {
-            State::New => {
-                news.push(News::Opening);
-                self.begin(now, news)
-            }
-            State::Pausing if self.pace.next_try(wanted) <= now => self.begin(now, news),
+            State::Closed => {}
             State::Dialing => self.dial(now, news),
-            State::Settling { mut session, until } => match session.receive(buffer, now) {
-                Ok(0) if until <= now => self.open(session, now, news),
-                Ok(0) => State::Settling { session, until },
-                // A greeting, or an old reply: nothing has been asked on this connection.
-                Ok(count) => {
-                    let bytes = Bytes::copy_from_slice(&buffer[..count]);
-                    news.push(News::Event(BusEvent::Received(bytes)));
-                    State::Settling { session, until }
-                }
-                // It could have been asked in this time, if we had not been wary.
-                Err(EndedBy::Device)
-                    if session.accepted_at <= now && session.made + delay <= now =>
-                {
-                    State::Ended(session, EndedBy::Device)
-                }
-                Err(EndedBy::Device) => self.fail(&Cause::HangsUp, news),
-                Err(EndedBy::Us) => self.fail(&Cause::Floods, news),
-            },
-            State::Ended(session, by) => {
-                self.judge(session, by, now, news);
-                State::Pausing
-            }
-            unchanged => unchanged,
-        };
+            State::Open(_) => return self.receive(now, wanted, buffer, news),
+        }
         0
     }
 
     fn send(
         &mut self,
-        frame: &[u8],
-        _: Speed,
+        frame: &Outgoing,
+        now: Instant,
         _: &dyn Fn(),
         news: &mut Vec<News>,
     ) -> Option<Instant> {
-        let now = Instant::now();
-        self.reuse.asked();
-        if let State::Open(session) = &mut self.state
-            && !session.send(frame, self.dialer.config.connect_timeout, now)
-        {
-            self.end(EndedBy::Us, news);
+        if let State::Open(session) = &mut self.state {
+            session.asked(frame.timeout, now);
+            if !self.sockets.send(&frame.bytes) {
+                self.reopen(news);
+            }
         }
         Some(now)
     }
 
     fn reopen(&mut self, news: &mut Vec<News>) {
-        self.end(EndedBy::Us, news);
+        let Some(session) = self.close(false) else { return };
+        tracing::debug!(device = %self.config.endpoint, "the connection is replaced");
+        if session.replies == 0 {
+            self.backoff.failed();
+        }
+        (self.hang_ups, self.was_connected) = (0, true);
+        news.push(News::Opening);
     }
 
-    fn observe(&mut self, event: &BusEvent, news: &mut Vec<News>) {
-        let (State::Open(session) | State::Ended(session, _)) = &mut self.state else { return };
-        match event {
-            BusEvent::Responded { .. } | BusEvent::Doubted => {
-                session.answered();
-                news.extend(self.up_at.take().map(|_| News::Event(BusEvent::Up)));
-                let was_held = self.reuse.held_until().is_some();
-                self.reuse.answered(Instant::now());
-                match (was_held, self.reuse.held_until(), &self.state) {
-                    (_, Some(_), _) => news.push(News::Opening),
-                    (true, None, State::Open(_)) => news.push(News::Opened),
-                    _ => {}
-                }
-            }
-            // Its client is about to hear that it failed, so it must not arrive after all.
-            BusEvent::Fault { kind: Fault::Timeout, .. } if !session.connection.has_delivered() => {
-                self.end(EndedBy::Us, news);
-            }
-            _ => {}
+    fn hear(&mut self, feedback: Feedback, now: Instant, news: &mut Vec<News>) {
+        let (Feedback::Reply, State::Open(session)) = (feedback, &mut self.state) else { return };
+        session.replied(now);
+        self.backoff.replied();
+        (self.replied_at, self.hang_ups) = (Some(now), 0);
+        if session.replies > 1 {
+            self.reuse.replied_twice();
+        } else if !self.reuse.wait.is_zero() {
+            session.held_until = Some(now + self.reuse.wait);
+            news.push(News::Opening);
+        }
+        if self.outage.is_some() {
+            self.report_up(news);
         }
     }
 
     fn deadline(&self, wanted: bool) -> Option<Instant> {
         match &self.state {
-            State::New | State::Ended(..) => Some(self.pace.tried_at()),
-            State::Pausing => Some(self.pace.next_try(wanted)),
-            State::Dialing => Some(self.dialer.deadline()),
-            State::Settling { until, .. } => Some(*until),
-            State::Open(session) => [session.deliver_by, self.up_at, self.reuse.held_until()]
-                .into_iter()
-                .flatten()
-                .min(),
+            State::Closed => self.backoff.next_try(wanted),
+            State::Dialing => Some(self.sockets.dial_deadline()),
+            State::Open(session) => {
+                let steady_at =
+                    (self.outage == Some(Outage::HangsUp)).then(|| session.made + STEADY);
+                [session.deliver_by, session.held_until, steady_at].into_iter().flatten().min()
+            }
         }
     }
 
     fn watch(&self) -> Option<Watch<'_>> {
-        match &self.state {
-            State::Dialing => self.dialer.watch(),
-            State::Settling { session, .. } | State::Open(session) => {
-                Some(Watch::Readable(session.connection.fd()))
-            }
-            State::New | State::Pausing | State::Ended(..) => None,
-        }
-    }
-}
-
-impl Drop for TcpLink {
-    fn drop(&mut self) {
-        if let State::Settling { session, .. } | State::Open(session) = &self.state {
-            session.connection.part_gently();
-        }
+        self.sockets.watch().filter(|_| !matches!(self.state, State::Closed))
     }
 }

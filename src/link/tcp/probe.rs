@@ -1,31 +1,33 @@
 //! One connection that is only made to see whether it can be.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::dial::Dialer;
-use super::session::{EndedBy, Session};
-use super::{Cause, resolve};
+use super::session::Session;
+use super::{Cause, Sockets, SystemSockets, resolve};
 use crate::config::Network;
-use crate::link::{Timer, Waker, Watch};
+use crate::link::{Timer, Waker};
+
+/// A device that has no room for another client mostly hangs up within this.
+const MOMENT: Duration = Duration::from_millis(100);
 
 /// Blocks until the device has taken a connection and kept it for a moment. It sends nothing.
 pub fn probe(config: &Network) -> Result<(), Cause> {
     let (waker, mut timer) = (Waker::new()?, Timer::for_this_thread());
-    let mut dialer = Dialer::new(config.clone(), resolve, Instant::now());
-    dialer.begin(Instant::now());
+    let mut sockets = SystemSockets::new(config.clone(), resolve, Instant::now());
+    sockets.dial(Instant::now());
     let mut session = loop {
-        match dialer.poll(Instant::now()) {
+        match sockets.dialled(Instant::now()) {
             Some(result) => break Session::new(result?, Instant::now()),
-            None => timer.wait(&waker, dialer.watch(), Some(dialer.deadline())),
+            None => timer.wait(&waker, sockets.watch(), Some(sockets.dial_deadline())),
         }
     };
-    while Instant::now() < session.lasts_at {
-        timer.wait(&waker, Some(Watch::Readable(session.connection.fd())), Some(session.lasts_at));
-        session.receive(&mut [0; 512], Instant::now()).map_err(|by| match by {
-            EndedBy::Device => Cause::HangsUp,
-            EndedBy::Us => Cause::Floods,
-        })?;
+    let until = session.accepted_at + MOMENT;
+    while Instant::now() < until {
+        timer.wait(&waker, sockets.watch(), Some(until));
+        let count = sockets.receive(&mut [0; 512]).ok_or(Cause::HangsUp)?;
+        if session.is_flooded(count, Instant::now()) {
+            return Err(Cause::Floods);
+        }
     }
-    session.connection.part_gently();
     Ok(())
 }

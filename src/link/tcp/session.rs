@@ -1,95 +1,63 @@
-//! The life of one connection that has been made.
+//! What has happened on one connection. Pure.
 
 use std::time::{Duration, Instant};
 
-use super::connection::Connection;
-use super::pace::Ending;
-
-/// With two handshakes' time, a hang-up within this is not for being idle.
+/// With two handshakes' time, a hang-up within this is a refusal, and not for being idle.
 const AT_ONCE: Duration = Duration::from_millis(10);
-/// And one within this may or may not be.
-const BRIEF: Duration = Duration::from_millis(100);
 /// More bytes than this in a second, with no request between, are no replies and no heartbeats.
 const FLOOD: usize = 64 * 1024;
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Progress {
-    Unasked,
-    Asked,
-    Answered,
-}
-
 pub struct Session {
-    pub connection: Connection,
-    pub progress: Progress,
     pub made: Instant,
-    /// A hang-up before then is [`Ending::Rejected`], if nothing was asked.
+    /// A hang-up before then is a refusal, if nothing was asked.
     pub accepted_at: Instant,
-    /// And one before then is [`Ending::Brief`].
-    pub lasts_at: Instant,
+    /// No request is sent before then.
+    pub held_until: Option<Instant>,
     /// By when the peer must have acknowledged the last request.
     pub deliver_by: Option<Instant>,
+    pub requests: u32,
+    pub replies: u32,
+    pub replied_at: Instant,
     /// Since when bytes are being counted against [`FLOOD`], and how many.
     received: (Instant, usize),
 }
 
 impl Session {
-    pub fn new(connection: Connection, now: Instant) -> Self {
-        let handshakes = 2 * now.saturating_duration_since(connection.started);
+    /// The handshake has taken from `dialled` until `now`.
+    pub fn new(dialled: Instant, now: Instant) -> Self {
         Self {
-            connection,
-            progress: Progress::Unasked,
             made: now,
-            accepted_at: now + AT_ONCE + handshakes,
-            lasts_at: now + BRIEF + handshakes,
+            accepted_at: now + AT_ONCE + 2 * now.saturating_duration_since(dialled),
+            held_until: None,
             deliver_by: None,
+            requests: 0,
+            replies: 0,
+            replied_at: now,
             received: (now, 0),
         }
     }
 
-    /// How many bytes have arrived. The error says that the connection is over, and who ends it.
-    pub fn receive(&mut self, buffer: &mut [u8], now: Instant) -> Result<usize, EndedBy> {
-        if self.deliver_by.take_if(|due| *due <= now).is_some() && !self.connection.has_delivered()
-        {
-            return Err(EndedBy::Us);
-        }
-        let count = self.connection.receive(buffer).ok_or(EndedBy::Device)?;
+    /// It has not been ready for a request yet.
+    pub fn is_settling(&self) -> bool {
+        self.requests == 0 && self.held_until.is_some()
+    }
+
+    /// Counts bytes that have arrived.
+    pub fn is_flooded(&mut self, count: usize, now: Instant) -> bool {
         if self.received.0 + Duration::from_secs(1) < now {
             self.received = (now, 0);
         }
         self.received.1 += count;
-        if self.received.1 > FLOOD { Err(EndedBy::Us) } else { Ok(count) }
+        self.received.1 > FLOOD
     }
 
-    /// Whether the kernel took `frame`, which the peer then has `patience` to acknowledge.
-    pub fn send(&mut self, frame: &[u8], patience: Duration, now: Instant) -> bool {
-        self.progress = self.progress.max(Progress::Asked);
-        (self.deliver_by, self.received) = (Some(now + patience), (now, 0));
-        self.connection.send(frame)
+    pub fn asked(&mut self, timeout: Duration, now: Instant) {
+        self.requests = self.requests.saturating_add(1);
+        (self.deliver_by, self.received) = (Some(now + timeout), (now, 0));
     }
 
-    pub fn answered(&mut self) {
-        (self.progress, self.deliver_by) = (Progress::Answered, None);
+    pub fn replied(&mut self, now: Instant) {
+        self.replies = self.replies.saturating_add(1);
+        (self.replied_at, self.deliver_by) = (now, None);
     }
-
-    /// Closes the connection.
-    pub fn end(self, by: EndedBy, now: Instant) -> Ending {
-        if by == EndedBy::Device {
-            self.connection.part_gently();
-        }
-        match (self.progress, by) {
-            (Progress::Answered, _) => Ending::Served,
-            (Progress::Unasked, EndedBy::Device) if self.lasts_at <= now => Ending::Idle,
-            (Progress::Unasked, EndedBy::Device) if self.accepted_at <= now => Ending::Brief,
-            (Progress::Unasked, EndedBy::Device) => Ending::Rejected,
-            (Progress::Asked, EndedBy::Device) => Ending::HungUp,
-            (_, EndedBy::Us) => Ending::GivenUp,
-        }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum EndedBy {
-    Device,
-    Us,
 }

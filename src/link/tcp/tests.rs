@@ -8,17 +8,17 @@ use socket2::{Domain, Socket, Type};
 use super::*;
 use crate::config;
 use crate::link::{Timer, Waker};
+use crate::protocol::timing::Speed;
+use lookup::Resolver;
 
 const UP: News = News::Event(BusEvent::Up);
-const TIMEOUT: BusEvent = BusEvent::Fault { address: Some(1), kind: Fault::Timeout, count: 1 };
-const ANSWER: BusEvent = BusEvent::Responded { address: 1, after: Duration::ZERO, exception: None };
 
 const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
 struct Bench {
-    link: TcpLink,
+    link: TcpLink<SystemSockets>,
     speed: Speed,
     wanted: bool,
     news: Vec<News>,
@@ -30,7 +30,8 @@ impl Bench {
         let text = format!("[bus.main]\ndevice = \"tcp://{host}\"\n{keys}");
         let bus = config::parse_bytes(text.as_bytes()).unwrap().buses.remove(0);
         let config::Link::Network(network) = bus.link else { panic!("{host}") };
-        let link = TcpLink::with_resolver(network, resolver, Instant::now());
+        let link =
+            TcpLink::new(network.clone(), SystemSockets::new(network, resolver, Instant::now()));
         Self {
             link,
             speed: bus.defaults.speed,
@@ -53,6 +54,7 @@ impl Bench {
     #[track_caller]
     fn until(&mut self, awaited: News) -> Vec<News> {
         let (waker, limit) = (Waker::new().unwrap(), Instant::now() + ms(20_000));
+        self.poll(Instant::now());
         while !self.news.contains(&awaited) {
             let deadline = self.link.deadline(self.wanted).unwrap_or(limit);
             Timer::for_this_thread().wait(&waker, self.link.watch(), Some(deadline));
@@ -69,11 +71,9 @@ impl Bench {
     }
 
     fn send(&mut self, frame: &[u8]) {
-        self.link.send(frame, self.speed, &|| (), &mut self.news);
-    }
-
-    fn observe(&mut self, event: &BusEvent) {
-        self.link.observe(event, &mut self.news);
+        let frame =
+            Outgoing { bytes: frame.to_vec().into(), speed: self.speed, timeout: ms(60_000) };
+        self.link.send(&frame, Instant::now(), &|| (), &mut self.news);
     }
 
     #[track_caller]
@@ -185,13 +185,14 @@ fn a_wildcard_listener_takes_only_its_own_port_and_family() {
 #[test]
 fn one_refusal_after_a_hang_up_is_no_outage_but_a_second_is() {
     let (mut bench, listener, stream) = Bench::open("");
-    bench.observe(&ANSWER);
+    bench.send(b"request");
+    bench.link.hear(Feedback::Reply, Instant::now(), &mut Vec::new());
     // The port stays ours, but no longer listens.
     socket2::SockRef::from(&listener).shutdown(std::net::Shutdown::Both).unwrap();
     stream.shutdown(std::net::Shutdown::Both).unwrap();
     let start = Instant::now();
     assert_eq!(bench.outage().1, Outage::Refused);
-    assert!(start.elapsed() >= ms(200));
+    assert!(start.elapsed() >= ms(100));
 }
 
 #[test]
@@ -221,8 +222,8 @@ fn a_flood_ends_the_connection() {
 fn clog(bench: &mut Bench) -> usize {
     for sent in 1.. {
         bench.send(&[0; 256]);
-        let State::Open(session) = &bench.link.state else { panic!("it ended early") };
-        let is_held = |_| !session.connection.has_delivered() && (sleep(ms(5)), true).1;
+        assert!(matches!(bench.link.state, State::Open(_)), "it ended early");
+        let is_held = |_| !bench.link.sockets.has_delivered() && (sleep(ms(5)), true).1;
         if (0..100).all(is_held) {
             return sent * 256;
         }
@@ -250,17 +251,8 @@ fn assert_cut_short(mut device: TcpStream, sent: usize) {
 #[test]
 fn a_request_that_is_undelivered_at_its_timeout_never_arrives() {
     let (mut bench, sent, device) = clogged();
-    bench.observe(&TIMEOUT);
+    bench.poll(bench.link.deadline(false).unwrap());
     assert_eq!(bench.news, [News::Opening]);
-    bench.poll(Instant::now());
-    assert_cut_short(device, sent);
-}
-
-#[test]
-fn nor_does_one_that_awaits_no_reply() {
-    let (mut bench, sent, device) = clogged();
-    let due = bench.link.deadline(false).unwrap();
-    (0..2).for_each(|_| bench.poll(due));
     assert_cut_short(device, sent);
 }
 
@@ -276,7 +268,7 @@ fn a_timeout_of_a_delivered_request_keeps_the_connection_and_a_stop_ends_it_in_o
     let (mut bench, _listener, mut device) = Bench::open("");
     bench.send(b"request");
     sleep(ms(500));
-    bench.observe(&TIMEOUT);
+    bench.poll(bench.link.deadline(false).unwrap());
     assert_eq!(bench.news, []);
     drop(bench);
     assert_eq!(device.read_to_end(&mut Vec::new()).unwrap(), 7);

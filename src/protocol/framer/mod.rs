@@ -78,6 +78,8 @@ pub enum Damage {
     Checksum,
     /// It lacks so many bytes, or 0 if that is not known.
     Truncated(usize),
+    /// It is whole, but its MBAP length says otherwise.
+    Length,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::super::report::{Hint, Severity, Slave};
 use super::{OFTEN, error, many, roughly, spelt, table, title, warning};
-use crate::exchange::advice::Medium;
+use crate::config::Medium;
 use crate::exchange::{Fault, Pattern, Quirk, SlaveState, round_up};
 
 const MOST_NAMED: usize = 3;
@@ -53,7 +53,10 @@ pub fn misses(link: Medium, slave: &Slave) -> Option<Hint> {
         _ => format!("{name} keeps missing requests"),
     };
     let (pattern, mut setting) = cure(cause);
-    let (repeats, retries) = (setting.contains("retry_silence"), slave.profile.retries);
+    let (repeats, retries) = (
+        matches!(cause, Pattern::DeadNeighbour(None) | Pattern::Asleep | Pattern::Unknown),
+        slave.profile.retries,
+    );
     if repeats && slave.profile.retry_silence {
         setting = format!("`retries = {}`", (retries + 2).min(15));
     } else if repeats && retries == 0 {

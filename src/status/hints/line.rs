@@ -1,10 +1,12 @@
 //! Hints about the line itself: damage, noise, the port's settings, and its load.
 
-use super::super::report::{Bus, Episode, Hint, Slave};
+use super::super::report::{Bus, Cause, Episode, Hint, Slave};
 use super::{OFTEN, about, capitalised, error, goes_on, many, speed, title, warning};
+use crate::config::Medium;
 use crate::exchange::Fault;
-use crate::exchange::advice::{Medium, fault_advice};
+use crate::exchange::advice::network_advice;
 
+const CRC_LINE: &str = "crc_line";
 const NEARLY_FULL: f64 = 0.85;
 const DAMAGE: [Fault; 2] = [Fault::Crc, Fault::Truncated];
 const TERMINATE: &str = "Check termination and bias: 120 Ω at both ends of the cable and nowhere \
@@ -15,7 +17,7 @@ pub fn find(bus: &Bus, episodes: &[Episode]) -> Vec<Hint> {
     // Until a slave has answered, the hint about that covers all damage.
     if bus.last_answer_seconds_ago.is_some() {
         let damage = damage(bus);
-        let noise = noise(bus).filter(|_| damage.iter().all(|hint| hint.kind != "crc_line"));
+        let noise = noise(bus).filter(|_| damage.iter().all(|hint| hint.kind != CRC_LINE));
         hints.extend(damage.into_iter().chain(noise).chain(characters(bus)));
     }
     hints.extend(load(bus, episodes));
@@ -24,9 +26,7 @@ pub fn find(bus: &Bus, episodes: &[Episode]) -> Vec<Hint> {
 
 /// `serial`, or on a network the log's advice about this fault.
 fn for_link(bus: &Bus, fault: Fault, serial: &str) -> String {
-    let own =
-        fault_advice(fault, bus.link).filter(|it| Some(*it) != fault_advice(fault, Medium::Serial));
-    let cure = own.and_then(|advice| advice.split_once(": "));
+    let cure = network_advice(fault, bus.link);
     cure.map_or(serial.to_owned(), |(_, cure)| format!("{}.", capitalised(cure)))
 }
 
@@ -77,7 +77,7 @@ fn damage(bus: &Bus) -> Vec<Hint> {
     };
     let advice =
         format!("{bad} of {} replies were damaged in the last minute. {TERMINATE}", of_hit + clean);
-    vec![warning("crc_line", format!("The line is noisy: CRC errors from {from}"), advice)]
+    vec![warning(CRC_LINE, format!("The line is noisy: CRC errors from {from}"), advice)]
 }
 
 fn noise(bus: &Bus) -> Option<Hint> {
@@ -130,7 +130,10 @@ fn port(bus: &Bus) -> Vec<Hint> {
 
 fn load(bus: &Bus, episodes: &[Episode]) -> Option<Hint> {
     let is_busy = |e: &&Episode| {
-        e.kind == "busy" && e.address.is_none() && e.bus.as_ref() == Some(&bus.name) && goes_on(e)
+        e.cause == Some(Cause::Busy)
+            && e.address.is_none()
+            && e.bus.as_ref() == Some(&bus.name)
+            && goes_on(e)
     };
     let timeouts = bus.recent.faults.of(&[Fault::Timeout]);
     let advice = if timeouts > bus.recent.replies {

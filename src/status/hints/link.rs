@@ -2,7 +2,7 @@
 
 use super::super::report::{Bus, Hint, Severity};
 use super::{error, warning};
-use crate::exchange::advice::Medium;
+use crate::config::Medium;
 use crate::exchange::{Fault, Outage, Quirk, SlaveState};
 
 /// The one cause of all that fails on this bus, if there is one.

@@ -10,16 +10,21 @@ mod tests;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::report::{Bus, Episode, Hint, Listener, Report, Severity, Slave};
+use super::report::{Bus, Cause, Episode, Hint, Listener, Report, Severity, Slave};
 use super::ring::MINUTE;
-use crate::exchange::advice::{Medium, refusal_advice, rejection_advice};
+use crate::config::Medium;
 use crate::exchange::{Refusal, Rejection};
 
 const MOST_HINTS: usize = 24;
 /// So many faults in a minute are a pattern.
 const OFTEN: u64 = 3;
-const SERIAL_MASTER: [Rejection; 4] =
-    [Rejection::Late, Rejection::Superseded, Rejection::Damaged, Rejection::Echo];
+const SERIAL_MASTER: [Rejection; 5] = [
+    Rejection::Late,
+    Rejection::Superseded,
+    Rejection::Damaged,
+    Rejection::Echo,
+    Rejection::DeniedEcho,
+];
 const DAY: u64 = 86_400;
 const EXPIRY_NOTICE_DAYS: u64 = 30;
 
@@ -88,15 +93,20 @@ fn certificate(listener: &Listener, date: SystemTime) -> Option<Hint> {
 /// A client that the gateway itself refuses sees only an exception or a closed connection.
 fn turned_away(episode: &Episode) -> Option<Hint> {
     let (listener, detail) = (episode.listener.as_ref()?, episode.detail.as_deref()?);
-    if let Some(reason) = SERIAL_MASTER.into_iter().find(|it| it.label() == episode.kind) {
+    if let Some(Cause::Rejected(reason)) = episode.cause
+        && SERIAL_MASTER.contains(&reason)
+    {
         let finding = format!("Listener {listener} has trouble with its serial master");
         let matters = goes_on(episode) && (reason != Rejection::Damaged || episode.count >= OFTEN);
         return matters.then(|| warning("serial_master", finding, format!("It {detail}.")));
     }
     let client = episode.client.as_ref().map_or("a client".to_owned(), |client| client.host());
-    let of_length =
-        [refusal_advice(Refusal::WrongLength), rejection_advice(Rejection::StreamLength)];
-    if of_length.contains(&detail) {
+    let of_length = [
+        Cause::Refused(Refusal::WrongLength),
+        Cause::Rejected(Rejection::StreamLength),
+        Cause::Rejected(Rejection::DatagramLength),
+    ];
+    if of_length.contains(&episode.cause?) {
         let finding = format!("Listener {listener} gets a wrong MBAP length from {client}");
         let advice = "Correct the client: the length must count the unit id and all bytes after \
                       it. No setting of the gateway cures this.";

@@ -7,7 +7,8 @@ use super::super::ring::MINUTE;
 use super::{
     OFTEN, about, capitalised, error, habits, roughly, speed, spelt, timeout_for, title, warning,
 };
-use crate::exchange::advice::{Medium, OWED_REPLY};
+use crate::config::Medium;
+use crate::exchange::advice::OWED_REPLY;
 use crate::exchange::{Fault, Pattern, SlaveState, Wait};
 
 /// More slaves than this with one trouble share a hint.

@@ -279,7 +279,9 @@ fn nothing_about_a_modbus_tcp_device_speaks_of_a_serial_line() {
     use crate::exchange::advice::{fault_advice, offline_advice, reopen_advice};
     let mut words = [offline_advice, reopen_advice].map(|advice| advice(Medium::Tcp)).concat();
     for kind in [Fault::Timeout, Fault::Truncated, Fault::Mismatch, Fault::Noise, Fault::Jammed] {
-        words += fault_advice(kind, Medium::Tcp).unwrap_or_default();
+        words += &fault_advice(kind, Medium::Tcp)
+            .map(|(what, cure)| [what, cure].concat())
+            .unwrap_or_default();
         for (working, failing) in [(0, 1), (1, 1), (2, 1), (2, 2), (1, 9)] {
             let mut scene = modbus_tcp();
             (1..=working).for_each(|address| scene.replies(address, 1));

@@ -268,7 +268,7 @@ impl Metrics {
             BusEvent::Retry { address } => {
                 all.retries_total.with_label_values(&[name, &listed(address)]).inc()
             }
-            BusEvent::Slave { address, up } => _ = slaves_up.insert(address, up),
+            BusEvent::Slave { address, up, .. } => _ = slaves_up.insert(address, up),
             BusEvent::Record { address, ref snapshot } => {
                 _ = records.insert(address, snapshot.clone())
             }
@@ -281,7 +281,6 @@ impl Metrics {
             | BusEvent::Echo
             | BusEvent::MergeRefused { .. }
             | BusEvent::Shared(_)
-            | BusEvent::Doubted
             | BusEvent::SpeedRefused(_) => {}
         }
     }

@@ -136,7 +136,7 @@ impl What {
             }
             BusEvent::Reopened => line(None, "reopened", None),
             BusEvent::Retry { address } => line(Some(address), "retry", None),
-            BusEvent::Slave { address, up: false } => line(Some(address), "offline", None),
+            BusEvent::Slave { address, up: false, .. } => line(Some(address), "offline", None),
             _ => return None,
         })
     }

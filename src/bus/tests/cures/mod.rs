@@ -15,7 +15,6 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use super::ms;
 use super::slaves::{answer, good, read};
 use super::world::{Sent, World};
-use crate::bus::engine::Engine;
 use crate::config::{self, Config, Priority};
 use crate::exchange::{BusEvent, Client, Event, Exchange, Outcome, Peer};
 use crate::protocol::{Framing, ascii, rtu};
@@ -90,9 +89,8 @@ impl Site {
             line_time: Duration::ZERO,
         };
         bus_keys.iter().for_each(|setting| set(&mut site.bus_keys, setting));
-        site.world.engine = Engine::new(site.configure().buses[0].clone(), site.start);
-        site.world.plug(true);
-        site.status.record(Event::Bus("main", &BusEvent::Up), Duration::ZERO);
+        site.world = World::with(site.configure().clone());
+        site.start = site.world.now;
         site
     }
 

@@ -64,6 +64,10 @@ fn site(rng: &mut Rng, stormy: bool, device: &str) -> String {
         ["echo", "retry_silence", "share_reads", "merge_reads"]
             .map(|key| format!("{key} = {}", rng.bool())),
     );
+    if device == TCP && rng.u8(..3) == 0 {
+        keys.push("strict = false".to_owned());
+        keys.retain(|key| !key.starts_with("merge_reads") && !key.starts_with("read_ahead"));
+    }
     keys.extend([
         "[slave.twin]\nunit = 11\naddress = 1\nretry_exceptions = [4]".to_owned(),
         format!(
@@ -105,7 +109,7 @@ fn run(seed: u64, tally: &mut Tally) {
     draw_hardware(&mut rng, &mut world);
     let mut wire: Box<dyn FarEnd> = match device {
         SERIAL => Box::new(Wire::new(rng.fork(), &world, !stormy)),
-        _ => Box::new(Remote::new(rng.fork(), &world)),
+        _ => Box::new(Remote::new(rng.fork(), &mut world)),
     };
     let mut clients = Clients::new(rng.fork(), &world, stormy);
     let mut judge = Judge::new(seed, stormy, tally);

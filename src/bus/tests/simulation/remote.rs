@@ -1,4 +1,5 @@
-//! A device or converter on the network, with connections that drop, stall and deliver old replies.
+//! A device or converter on the network, with connections that drop, stall, lose count and deliver
+//! old replies.
 
 use std::time::Instant;
 
@@ -16,13 +17,23 @@ pub struct Remote {
     /// Of 1000 transactions.
     faults: u32,
     mischief_at: Instant,
+    /// Until the connection with this number ends, every reply has the same wrong id.
+    stuck_on: u32,
     /// The last reply, and when it begins. A converter keeps it for the next connection.
     last: Option<(Instant, Vec<u8>)>,
 }
 
 impl Remote {
-    pub fn new(mut rng: Rng, world: &World) -> Self {
-        Self { faults: pick(&mut rng, &[20, 100, 400]), mischief_at: world.now, last: None, rng }
+    pub fn new(mut rng: Rng, world: &mut World) -> Self {
+        world.linger = pick(&mut rng, &[None, None, None, None, Some(ms(20)), Some(ms(300))]);
+        world.idle_timeout = pick(&mut rng, &[None, None, Some(ms(900))]);
+        Self {
+            faults: pick(&mut rng, &[20, 100, 400]),
+            mischief_at: world.now,
+            stuck_on: 0,
+            last: None,
+            rng,
+        }
     }
 
     /// TCP keeps the order of bytes.
@@ -43,14 +54,17 @@ impl FarEnd for Remote {
         }
         self.mischief_at = world.now + ms(self.rng.u64(1..2000));
         match self.rng.u8(..10) {
-            _ if !world.plugged => world.plug(true),
+            _ if !world.is_plugged() => world.plug(true),
             0 => {
                 world.arriving.clear();
                 world.plug(false);
             }
             1 => world.deaf |= world.config.buses[0].defaults.offline_after > 0,
+            6 if self.rng.u8(..4) == 0 && world.config.buses[0].defaults.offline_after > 0 => {
+                self.stuck_on = world.opens()
+            }
             2..=5 => {
-                world.reconnect();
+                world.hang_up();
                 if let Some((at, old)) = self.last.take().filter(|(at, _)| *at > world.now) {
                     self.send(world, at.max(world.now + ms(21)), &old);
                 }
@@ -85,7 +99,12 @@ impl FarEnd for Remote {
             || answer(state, &sent.pdu),
             |code| exception::reply(&sent.pdu, code).to_vec(),
         );
-        let mut frame = world.reframe(sent.id, rtu::encode(sent.address, &reply));
+        let id = if self.stuck_on == world.opens() { 0 } else { sent.id };
+        let mut frame = world.reframe(id, rtu::encode(sent.address, &reply));
+        // The length is the request's. No rule can serve a vendor function like that.
+        if fault == 6 && is_tcp && sent.pdu[0] != 0x41 {
+            frame[5] = sent.frame[5];
+        }
         let profile = world.config.buses[0].defaults.clone();
         // Where ids tell replies apart, one may come at any time.
         let latest = if is_tcp { profile.timeout * 5 } else { profile.late_window() - ms(50) };

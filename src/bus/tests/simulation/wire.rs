@@ -92,7 +92,7 @@ impl FarEnd for Wire {
         self.mischief_at = Some(world.now + ms(self.rng.u64(1..4000)));
         let piece = self.rng.usize(1..8);
         let stray = match self.rng.u8(..12) {
-            _ if !world.plugged => return world.plug(true),
+            _ if !world.is_plugged() => return world.plug(true),
             0 => {
                 self.mischief_at = Some(world.now + ms(self.rng.u64(1..600)));
                 return world.plug(false);

@@ -29,6 +29,9 @@ pub enum Habit {
     SwappedCrc,
     ConfirmsTwice,
     ConfirmsWithRequest,
+    /// On `tcp://`: its transaction id is always 0, or its MBAP length is the request's.
+    WrongId,
+    WrongLength,
 }
 
 impl Habit {
@@ -41,10 +44,25 @@ impl Habit {
             Self::Slow(_) => "timeout = \"8s\"",
             Self::OtherAddress => return Some(format!("reply_address = {}", 0x50 + address)),
             Self::SwappedCrc => "reply_crc = \"swapped\"",
-            Self::ConfirmsWithRequest => "strict = false",
+            Self::ConfirmsWithRequest | Self::WrongLength => "strict = false",
+            Self::WrongId => "transaction_ids = \"ignore\"",
             _ => return None,
         };
         Some(key.to_owned())
+    }
+
+    /// Whether its replies show the key. With the others, only the pattern of its misses does.
+    pub fn is_audible(self) -> bool {
+        !matches!(self, Self::Sleeps | Self::NeedsGap | Self::NeedsRest | Self::MissesAfterSilence)
+    }
+
+    /// What it does to a Modbus TCP `frame` that answers `pdu`.
+    pub fn spoil(self, frame: &mut [u8], pdu: &[u8]) {
+        match self {
+            Self::WrongId => frame[..2].fill(0),
+            Self::WrongLength => frame[5] = pdu.len() as u8 + 1,
+            _ => {}
+        }
     }
 }
 

@@ -14,7 +14,18 @@ pub struct Poll {
     pub results: Vec<(Duration, bool)>,
 }
 
+impl std::fmt::Display for Poll {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "{:02X?} to {}", self.request, self.unit)
+    }
+}
+
 impl Poll {
+    /// How long after `time` it was first served.
+    pub fn served_after(&self, time: Duration) -> Option<Duration> {
+        self.results.iter().find(|(at, served)| *served && *at > time).map(|(at, _)| *at - time)
+    }
+
     /// The share of its last five rounds in which it was served, or of all in [`LATELY`] if that is more.
     pub fn lately(&self) -> f64 {
         let end = self.results.last().map_or(ms(0), |(at, _)| *at);

@@ -1,13 +1,15 @@
 //! Some faults stop and others stay for good. Then every client of a slave that works must be served.
+//! After that, whatever key a hint names is set, and the odd slaves must be served too.
 //!
 //! `SIM_TRACE=1` prints each request and answer.
 
 mod devices;
 mod forwarder;
 mod hub;
+mod operator;
 
 use std::collections::BTreeSet;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
@@ -16,10 +18,12 @@ use crate::bus::tests::ms;
 use crate::bus::tests::slaves::{read, write};
 use crate::bus::tests::world::{TCP, World};
 use crate::config::Priority;
-use crate::exchange::{BusEvent, Outcome};
+use crate::exchange::{Event, Outcome};
 use crate::protocol::hex;
+use crate::status::Status;
 use devices::{Before, Device, Habit, IGNORED};
 use hub::{Hub, LATELY, Poll};
+use operator::Keys;
 
 const PROBE_INTERVAL: Duration = ms(5000);
 /// While others wait, whatever costs a timeout and a late window gets a twentieth of the line.
@@ -32,7 +36,7 @@ pub struct Site {
     hubs: Vec<Hub>,
     /// From then on, all have power.
     healed: Duration,
-    keys: String,
+    keys: Keys,
 }
 
 fn draw(rng: &mut Rng, device: &str) -> Site {
@@ -40,7 +44,7 @@ fn draw(rng: &mut Rng, device: &str) -> Site {
     let periods: &[u64] = pick(rng, &[&[0, 1, 5][..], &[1, 5, 15], &[15, 15, 60, 180]]);
     let healed = ms(1000) * (20 + 4 * periods[periods.len() - 1] as u32);
     // Most sites have default settings, but for the key that an odd device needs.
-    let mut keys = pick(
+    let common = pick(
         rng,
         &[
             "",
@@ -52,9 +56,11 @@ fn draw(rng: &mut Rng, device: &str) -> Site {
             "cache = \"2s\"\nread_ahead = \"blocks\"",
             "cache = \"2s\"\nread_ahead = \"poll\"",
         ],
-    )
-    .to_owned();
-    let keys_are_serial = keys.starts_with("baud");
+    );
+    // The devices' delays are drawn for a serial bus's default timeout.
+    let mut keys = Keys::default();
+    let fitting = common.lines().filter(|key| device != TCP || !key.starts_with("baud"));
+    fitting.chain(["timeout = \"750ms\""]).for_each(|setting| keys.set(None, setting));
     let slow = Slow(ms(rng.u64(800..7400)));
     let odd = pick(
         rng,
@@ -74,10 +80,13 @@ fn draw(rng: &mut Rng, device: &str) -> Site {
         ],
     );
     // A Modbus TCP device has no line whose timing or checksums could be odd.
-    let odd = if device == TCP && matches!(odd, SwappedCrc | Rubbish) { Plain } else { odd };
-    keys.retain(|_| device != TCP || !keys_are_serial);
+    let odd = match odd {
+        SwappedCrc if device == TCP => WrongId,
+        Rubbish if device == TCP => WrongLength,
+        odd => odd,
+    };
     if odd == slow {
-        keys += "\nqueue_timeout = \"1m\"";
+        keys.set(None, "queue_timeout = \"1m\"");
     }
     let mut devices = Vec::new();
     for address in 1..=rng.u8(1..=4) {
@@ -85,9 +94,8 @@ fn draw(rng: &mut Rng, device: &str) -> Site {
             pick(rng, &[Plain, Plain, Plain, odd, odd, if address > 1 { Dead } else { Plain }]);
         let cure = habit.cure(address).filter(|_| rng.bool());
         if let Some(cure) = &cure {
-            keys += &format!(
-                "\n[slave.s{address}]\nunit = {address}\n{cure}\nmerge_reads = false\nread_ahead = \"off\""
-            );
+            let settings = [cure, "merge_reads = false", "read_ahead = \"off\""];
+            settings.into_iter().for_each(|setting| keys.set(Some(address), setting));
         }
         let off = pick(rng, &[healed, healed / 3, healed / 3, ms(0)])..healed;
         devices.push(Device { address, habit, is_cured: cure.is_some(), off, last: None });
@@ -116,6 +124,10 @@ fn draw(rng: &mut Rng, device: &str) -> Site {
 }
 
 impl Site {
+    fn polls(&self) -> impl Iterator<Item = (&Hub, &Poll)> {
+        self.hubs.iter().flat_map(|hub| hub.polls.iter().map(move |poll| (hub, poll)))
+    }
+
     fn device(&self, poll: &Poll) -> &Device {
         &self.devices[usize::from(poll.unit) - 1]
     }
@@ -174,7 +186,7 @@ impl Site {
 
 impl std::fmt::Display for Site {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        writeln!(out, "  keys {:?}", self.keys)?;
+        writeln!(out, "  keys {:?}", self.keys.text())?;
         for Device { address, habit, off, .. } in &self.devices {
             writeln!(out, "  slave {address} is {habit:?}, and off for {off:.0?}")?;
         }
@@ -185,23 +197,23 @@ impl std::fmt::Display for Site {
     }
 }
 
-/// Runs the site through the engine. Returns when it ended, and the slaves for which a key was named.
+/// Runs the site through the engine. Returns when it ended.
 fn serve(
     site: &mut Site,
     world: &mut World,
-    seed: u64,
+    (status, start): (&Status, Instant),
+    mut mishaps: Vec<Duration>,
     transactions: &mut u64,
-) -> Result<(Duration, BTreeSet<u8>), String> {
-    let (start, mut named, mut unanswered, mut looked) = (world.now, BTreeSet::new(), None, ms(0));
+) -> Result<Duration, String> {
+    status.record(Event::Configured(&world.config), world.now - start);
+    let (mut unanswered, mut looked) = (None, ms(0));
     let is_traced = variable("SIM_TRACE", 0) != 0;
-    let mut mishaps =
-        if seed.is_multiple_of(3) { vec![site.healed / 4, site.healed / 5] } else { Vec::new() };
     loop {
         let now = world.now - start;
         if mishaps.pop_if(|at| *at <= now).is_some() {
             // The link stalls, and stays so until it is opened again. Or a connection drops.
             if world.is_network() && mishaps.len() % 2 == 1 {
-                world.reconnect()
+                world.hang_up()
             } else {
                 world.deaf = true
             }
@@ -221,7 +233,9 @@ fn serve(
                 println!("{now:.3?} sent {address} {pdu:02X?}, which gives {frames:02X?}");
             }
             frames.iter().fold(sent.end + sent.speed.t35(), |at, (silence, frame)| {
-                world.emit(at + *silence, &world.reframe(sent.id, frame.clone()), 32)
+                let mut frame = world.reframe(sent.id, frame.clone());
+                site.devices[usize::from(address) - 1].habit.spoil(&mut frame, pdu);
+                world.emit(at + *silence, &frame, 32)
             });
         }
         for (job, answer) in world.engine.answers.drain(..) {
@@ -242,14 +256,12 @@ fn serve(
             site.hubs[job.client as usize].done(served, now);
         }
         for event in world.engine.events.drain(..) {
-            if let BusEvent::Quirk { address, .. } | BusEvent::Late { address, .. } = event {
-                named.insert(address);
-            }
+            status.record(Event::Bus("main", &event), now);
         }
         if now > looked + PROBE_INTERVAL {
             looked = now;
             if site.is_over(now) {
-                return Ok((now, named));
+                return Ok(now);
             }
         }
         let asks = site.hubs.iter().filter_map(|hub| Some(start + hub.asks_at?));
@@ -257,78 +269,92 @@ fn serve(
     }
 }
 
-/// Returns what is wrong on this seed's site.
-fn run(seed: u64, transactions: &mut u64) -> Option<String> {
-    let mut rng = Rng::with_seed(seed);
-    let device = draw_device(&mut rng);
-    let mut site = draw(&mut rng, device);
-    // The devices' delays are drawn for a serial bus's default timeout.
-    let keys = format!("timeout = \"750ms\"\n{}", site.keys);
-    let (fresh, mut world) = (site.clone(), World::on(device, &keys));
-    draw_hardware(&mut rng, &mut world);
-    let (end, named) = match serve(&mut site, &mut world, seed, transactions) {
-        Ok(served) => served,
-        Err(why) => return Some(format!("SIM_SEED={seed} on {device}: {why}\n{site}")),
-    };
+/// Each poll that should work, and did not.
+fn judge_service(site: &Site) -> Result<(), String> {
+    // A late reply or a second confirmation collides with whatever is on the line, behind any gateway.
+    let is_disturbed = site.devices.iter().any(|device| {
+        matches!(device.habit, Habit::Slow(_))
+            || device.habit == Habit::ConfirmsTwice && site.hubs.len() > 1
+    });
+    for (hub, poll) in site.polls().filter(|(_, poll)| site.works(poll)) {
+        let of_slave = hub.polls.iter().filter(|other| other.unit == poll.unit);
+        let first = of_slave.filter_map(|other| other.served_after(site.healed)).min();
+        let (bound, share) = (site.bound(hub, poll), poll.lately());
+        if first.is_none_or(|first| first > bound) {
+            return Err(format!("{poll}: served after {first:?}, not within {bound:?}"));
+        } else if share < if is_disturbed { 0.01 } else { 0.8 } {
+            return Err(format!("{poll}: served in {:.0}% of the last rounds", 100.0 * share));
+        }
+    }
+    Ok(())
+}
+
+/// After the hints have been followed, each read of an odd slave must be served if its replies show
+/// the key. If only its misses do, some read must, where a `plain` forwarder serves it steadily.
+fn judge_cures(site: &Site, plain: &[Site]) -> Result<(), String> {
+    // A forwarder that loses a neighbour's requests gets the gap for nothing.
+    let is_gap_free = site.devices.iter().any(|it| it.habit == Habit::NeedsGap && it.is_cured);
+    for (index, (_, poll)) in site.polls().enumerate() {
+        let (device, is_served) =
+            (site.device(poll), |it: &Poll| it.served_after(site.healed).is_some());
+        let is_steady = |plain: &Site| plain.polls().nth(index).unwrap().1.lately() == 1.0;
+        let is_failure = match device.habit {
+            _ if site.works(poll) || !device.knows(&poll.request) || poll.request[0] > 4 => false,
+            habit if habit.is_audible() => !is_served(poll),
+            _ => {
+                !is_gap_free
+                    && plain.iter().all(is_steady)
+                    && !site.polls().any(|(_, other)| other.unit == poll.unit && is_served(other))
+            }
+        };
+        if is_failure {
+            return Err(format!("{poll}: never served, although every hint was followed"));
+        }
+    }
+    Ok(())
+}
+
+fn visit(
+    site: &mut Site,
+    device: &str,
+    rng: &mut Rng,
+    transactions: &mut u64,
+) -> Result<(), String> {
+    let (fresh, mut world) = (site.clone(), World::on(device, &site.keys.text()));
+    draw_hardware(rng, &mut world);
+    if world.is_network() {
+        world.idle_timeout = pick(rng, &[None, None, Some(ms(10_000))]);
+    }
+    let page = (&Status::default(), world.now);
+    let mishaps =
+        if rng.u8(..3) == 0 { vec![site.healed / 4, site.healed / 5] } else { Vec::new() };
+    let mut end = serve(site, &mut world, page, mishaps, transactions)?;
+    judge_service(site)?;
     // With one timeout alone, a forwarder may owe its success to a lucky rhythm.
     let plain = [500, 750, 1500].map(|timeout| {
         let mut site = fresh.clone();
         forwarder::run(&mut site, world.config.buses[0].defaults.speed, ms(timeout), end);
         site
     });
-
-    // A late reply or a second confirmation collides with whatever is on the line, behind any gateway.
-    let is_disturbed = site.devices.iter().any(|device| {
-        matches!(device.habit, Habit::Slow(_))
-            || device.habit == Habit::ConfirmsTwice && site.hubs.len() > 1
-    });
-    for (h, hub) in site.hubs.iter().enumerate() {
-        for (p, poll) in hub.polls.iter().enumerate() {
-            let of_slave = || hub.polls.iter().filter(|other| other.unit == poll.unit);
-            let results = || of_slave().flat_map(|other| &other.results);
-            let first = results()
-                .filter(|(at, served)| *served && *at > site.healed)
-                .map(|(at, _)| *at - site.healed)
-                .min();
-            let slave = site.device(poll);
-            // A forwarder that loses a neighbour's requests gets the gap for nothing.
-            let is_gap_free =
-                site.devices.iter().any(|other| other.habit == Habit::NeedsGap && other.is_cured);
-            let needs_key =
-                !site.works(poll) && slave.knows(&poll.request) && !slave.is_cured && !is_gap_free;
-            // Its misses then show on the status page, which names the key.
-            let is_ever_served = site.hubs.iter().flat_map(|hub| &hub.polls).any(|other| {
-                other.unit == poll.unit
-                    && other.results.iter().any(|(at, served)| *served && *at > site.healed)
-            });
-            let why = if site.works(poll) && first.is_none_or(|first| first > site.bound(hub, poll))
-            {
-                format!("served after {first:?}, not within {:?}", site.bound(hub, poll))
-            } else if site.works(poll) && poll.lately() < if is_disturbed { 0.01 } else { 0.8 } {
-                format!("served in {:.0}% of the last rounds", 100.0 * poll.lately())
-            } else if needs_key
-                && plain.iter().all(|site| site.hubs[h].polls[p].lately() == 1.0)
-                && !is_ever_served
-                && !named.contains(&poll.unit)
-            {
-                "a plain forwarder serves it, but we never serve its slave, and name no key"
-                    .to_owned()
-            } else {
-                continue;
-            };
-            return Some(format!(
-                "SIM_SEED={seed} on {device}: {:02X?} to {}: {why}\n{site}",
-                poll.request, poll.unit
-            ));
+    // One cure may bring the next hint to light.
+    for _ in 0..3 {
+        if site.keys.follow_hints(page.0, end) {
+            world.config = World::on(device, &site.keys.text()).config;
+            world.engine.reconfigure(world.config.buses[0].clone(), world.now);
+            site.healed = end;
+            end = serve(site, &mut world, page, Vec::new(), transactions)?;
         }
     }
-    None
+    judge_cures(site, &plain)
 }
 
-/// Sites with sleeping slaves, on which a pause or the ration can keep a second frame from following the first.
-#[test]
-fn a_sleeping_slave_is_woken_whatever_was_learnt_and_whoever_waits() {
-    assert_eq!([7265, 7841].map(|seed| run(seed, &mut 0)), [None, None]);
+/// Returns what is wrong on this seed's site.
+fn run(seed: u64, transactions: &mut u64) -> Option<String> {
+    let mut rng = Rng::with_seed(seed);
+    let device = draw_device(&mut rng);
+    let mut site = draw(&mut rng, device);
+    let why = visit(&mut site, device, &mut rng, transactions).err()?;
+    Some(format!("SIM_SEED={seed} on {device}: {why}\n{site}"))
 }
 
 #[test]
