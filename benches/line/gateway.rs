@@ -176,7 +176,7 @@ fn config(
     listen: SocketAddr,
     http: SocketAddr,
 ) -> Result<String> {
-    let Settings { baud, timeout_ms, merge_reads, keys } = settings;
+    let Settings { baud, timeout_ms, merge_reads, keys, .. } = settings;
     let mut text = format!(
         "[listener.bench]\naddress = \"{listen}\"\nmax_clients = 2048\n\
          [http]\naddress = \"{http}\"\n"

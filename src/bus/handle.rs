@@ -25,7 +25,8 @@ pub struct Ticket {
     /// Comes back in the [`Reply`].
     pub number: u64,
     /// Must have room for every request that the client has outstanding.
-    pub replies: mpsc::Sender<Reply>,
+    /// They are boxed, since a channel sets aside room for 32.
+    pub replies: mpsc::Sender<Box<Reply>>,
 }
 
 #[derive(Debug)]

@@ -73,7 +73,7 @@ impl<T> Queues<T> {
     /// Returns whether `waiter` is the head.
     pub fn push(&mut self, waiter: Waiter<T>) -> bool {
         let empty = || Queue {
-            waiters: VecDeque::new(),
+            waiters: VecDeque::with_capacity(1),
             is_listed: false,
             sending: false,
             half_closed: false,

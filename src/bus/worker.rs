@@ -169,7 +169,7 @@ impl Worker {
                 duration: ticket.asked.elapsed(),
             }));
             // This fails only if the client has gone.
-            let _ = ticket.replies.try_send(Reply { number: ticket.number, answer });
+            let _ = ticket.replies.try_send(Reply { number: ticket.number, answer }.into());
         }
     }
 }

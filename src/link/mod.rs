@@ -4,6 +4,7 @@
 //! `docs/architecture.md` says what else to check.
 
 pub mod serial;
+mod stream;
 mod sys;
 mod task_timer;
 pub mod tcp;

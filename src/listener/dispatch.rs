@@ -52,8 +52,8 @@ pub struct Dispatcher {
     half_closed: bool,
     backlog: Backlog<Rc<Asked>>,
     /// The buses' replies to parts.
-    sender: mpsc::Sender<Reply>,
-    receiver: mpsc::Receiver<Reply>,
+    sender: mpsc::Sender<Box<Reply>>,
+    receiver: mpsc::Receiver<Box<Reply>>,
     /// The replies to whole requests, until the session takes them.
     replies: VecDeque<Reply>,
 }
@@ -70,7 +70,7 @@ impl Dispatcher {
             backlog: Backlog::new(),
             sender,
             receiver,
-            replies: VecDeque::new(),
+            replies: VecDeque::with_capacity(1),
         }
     }
 
@@ -202,7 +202,7 @@ impl Dispatcher {
     /// Waits until a request has been answered. Only meanwhile do further parts go. Cancel safe.
     pub async fn reply(&mut self) -> Option<Reply> {
         while self.replies.is_empty() {
-            let Reply { number, answer } = self.receiver.recv().await?;
+            let Reply { number, answer } = *self.receiver.recv().await?;
             self.backlog.answered(number, answer);
             self.advance();
         }
@@ -210,7 +210,7 @@ impl Dispatcher {
     }
 
     pub fn try_reply(&mut self) -> Option<Reply> {
-        while let Ok(Reply { number, answer }) = self.receiver.try_recv() {
+        while let Ok(Reply { number, answer }) = self.receiver.try_recv().map(|reply| *reply) {
             self.backlog.answered(number, answer);
         }
         self.advance();

@@ -57,7 +57,8 @@ impl Session {
             handle,
             listener: listener.clone(),
             departure: Departure::Reset,
-            pending: VecDeque::new(),
+            // Most clients ask one thing at a time.
+            pending: VecDeque::with_capacity(1),
             numbered: 0,
         })
     }

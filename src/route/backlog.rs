@@ -51,7 +51,7 @@ pub struct Backlog<T> {
 
 impl<T> Backlog<T> {
     pub fn new() -> Self {
-        Self { entries: VecDeque::new(), numbered: 0 }
+        Self { entries: VecDeque::with_capacity(1), numbered: 0 }
     }
 
     /// `mapped` is the request that `parts` were cut from, if they were.

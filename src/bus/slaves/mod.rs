@@ -79,7 +79,7 @@ pub enum Verdict {
 
 #[derive(Default)]
 pub struct Slaves {
-    records: BTreeMap<u8, Record>,
+    records: BTreeMap<u8, Box<Record>>,
     ration: Ration,
     /// The addresses that owe a reply. With `reply_address` or a broadcast, that matters to others too.
     debtors: BTreeSet<u8>,
@@ -390,7 +390,7 @@ impl Slaves {
         };
         if others_wait || self.ration.is_wanted(client, is_read, now) {
             Share::Twentieth
-        } else if is_read && self.records.values().any(is_polled) {
+        } else if is_read && self.records.values().any(|record| is_polled(record)) {
             Share::Quarter
         } else {
             Share::All

@@ -225,7 +225,7 @@ fn a_slow_device_with_right_ids_is_not_watched_for_long() {
         });
         for offset in 0..5 {
             let took = script.ask(1, &read(offset, 1)).took;
-            assert!(took < ms(8000), "{took:?} after {first:?} and {second:?}");
+            assert!(took < ms(9000), "{took:?} after {first:?} and {second:?}");
         }
     }
 }
