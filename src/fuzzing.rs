@@ -168,16 +168,16 @@ pub fn master_line(mut input: &[u8]) {
             let action = responder.poll(now);
             let notices = std::mem::take(&mut responder.notices);
             match action {
-                serial::Action::Transmit(frame) => {
+                serial::Instruction::Transmit(frame) => {
                     assert!(Some(frame) == asked.take() && now >= heard + t35);
                     responder.sent(now);
                 }
-                serial::Action::Wait(due) if notices.is_empty() => {
+                serial::Instruction::Wait(due) if notices.is_empty() => {
                     assert!(due > now);
                     now = due.min(until);
                 }
-                serial::Action::Wait(_) => {}
-                serial::Action::Reopen => panic!("no pause here is that long"),
+                serial::Instruction::Wait(_) => {}
+                serial::Instruction::Reopen => panic!("no pause here is that long"),
             }
             for notice in notices {
                 if let serial::Notice::Request { number, address, pdu, .. } = notice {

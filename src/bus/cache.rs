@@ -11,6 +11,7 @@ use super::span::Span;
 use crate::config::Profile;
 use crate::protocol::{exception, reply};
 
+/// A quarter of a megabyte at most.
 pub const MOST_REPLIES: usize = 1024;
 
 struct Stored {

@@ -35,7 +35,7 @@ pub struct Reply {
     pub answer: Answer,
 }
 
-pub(super) enum Message {
+pub(super) enum Order {
     Submit(Job<Ticket>),
     HalfClose(ClientId),
     Close(ClientId),
@@ -44,16 +44,16 @@ pub(super) enum Message {
 }
 
 #[derive(Default)]
-struct Inbox {
+struct Mailbox {
     /// Bounded by the clients' outstanding requests.
-    messages: Vec<Message>,
+    messages: Vec<Order>,
     is_shut: bool,
     /// Whether `waker` wakes the worker, or `notify`.
     has_thread: bool,
 }
 
-struct Shared {
-    inbox: Mutex<Inbox>,
+struct Channel {
+    inbox: Mutex<Mailbox>,
     waker: Waker,
     notify: Notify,
     turned: AtomicBool,
@@ -62,38 +62,38 @@ struct Shared {
 }
 
 #[derive(Clone)]
-pub struct Handle(Arc<Shared>);
+pub struct Handle(Arc<Channel>);
 
 impl Handle {
     /// Messages wait until [`super::run`] serves it.
     pub fn new() -> io::Result<Self> {
         let (inbox, notify, closed) = Default::default();
         let (waker, turned) = (Waker::new()?, true.into());
-        Ok(Self(Arc::new(Shared { inbox, waker, notify, turned, closed })))
+        Ok(Self(Arc::new(Channel { inbox, waker, notify, turned, closed })))
     }
 
     /// Returns `false` if the bus has stopped. Otherwise the job will get its reply.
     #[must_use]
     pub fn submit(&self, job: Job<Ticket>) -> bool {
-        self.send(Message::Submit(job))
+        self.send(Order::Submit(job))
     }
 
     pub fn half_close(&self, client: ClientId) {
-        self.send(Message::HalfClose(client));
+        self.send(Order::HalfClose(client));
     }
 
     /// Must follow a client's last job, to free what the bus keeps about it.
     pub fn close(&self, client: ClientId) {
-        self.send(Message::Close(client));
+        self.send(Order::Close(client));
     }
 
     pub fn reconfigure(&self, config: config::Bus) {
-        self.send(Message::Reconfigure(config.into()));
+        self.send(Order::Reconfigure(config.into()));
     }
 
     /// Finishes the transaction on the line, answers what is queued, and closes the port.
     pub fn stop(&self) {
-        self.send(Message::Stop);
+        self.send(Order::Stop);
     }
 
     /// Whether the worker has gone round its loop since the last call, which wakes it for that.
@@ -108,7 +108,7 @@ impl Handle {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
-    fn send(&self, message: Message) -> bool {
+    fn send(&self, message: Order) -> bool {
         let mut inbox = lock(&self.0.inbox);
         if inbox.is_shut {
             return false;
@@ -143,7 +143,7 @@ impl Handle {
     }
 
     /// Swaps them for the `empty` ones. After the last time, the handle takes no more.
-    pub(super) fn take_messages(&self, empty: &mut Vec<Message>, is_last: bool) {
+    pub(super) fn take_messages(&self, empty: &mut Vec<Order>, is_last: bool) {
         let mut inbox = lock(&self.0.inbox);
         std::mem::swap(&mut inbox.messages, empty);
         inbox.is_shut = is_last;

@@ -122,8 +122,8 @@ pub struct Scheduler {
     urgent: BTreeSet<(Instant, ClientId)>,
     urgent_debt: Duration,
     parked: BTreeSet<(Instant, ClientId)>,
-    /// The waiting clients that go before all others.
-    first: BTreeSet<Rank>,
+    /// The waiting clients that go before all others, the oldest request first.
+    first: BTreeSet<(u64, ClientId)>,
 }
 
 impl Scheduler {
@@ -151,7 +151,7 @@ impl Scheduler {
         (account.writes, account.urgent_at) = (writes, urgent_at);
         self.urgent.insert((urgent_at, client));
         let rank = (account.used, number, client);
-        self.first.extend((account.promoted == Some(number)).then_some(rank));
+        self.first.extend((account.promoted == Some(number)).then_some((number, client)));
         lanes.lane(writes).insert(rank);
         account.place = Some(Place::Waiting(rank));
     }
@@ -161,7 +161,7 @@ impl Scheduler {
         self.urgent.remove(&(account.urgent_at, client));
         match account.place.take() {
             Some(Place::Waiting(rank)) => {
-                self.first.remove(&rank);
+                self.first.remove(&(rank.1, client));
                 self.classes[account.class as usize].lane(account.writes).remove(&rank)
             }
             Some(Place::Parked(until)) => self.parked.remove(&(until, client)),
@@ -194,7 +194,7 @@ impl Scheduler {
     }
 
     pub fn next(&self, now: Instant) -> Option<Turn> {
-        if let Some(&(_, _, client)) = self.first.first() {
+        if let Some(&(_, client)) = self.first.first() {
             let class = self.accounts.get(&client)?.class;
             return Some(Turn {
                 client,

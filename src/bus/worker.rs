@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use super::Job;
 use super::driver::Driver;
 use super::engine::Engine;
-use super::handle::{Handle, Message, Reply, Ticket};
+use super::handle::{Handle, Order, Reply, Ticket};
 use crate::config;
 use crate::exchange::{BusEvent, Event, Exchange};
 use crate::link::{System, TaskTimer, Timer};
@@ -43,7 +43,7 @@ struct Worker {
     /// The bus's name and the length of its queue, as last reported.
     name: String,
     waiting: usize,
-    messages: Vec<Message>,
+    messages: Vec<Order>,
 }
 
 /// Serves `handle` until it has been stopped and has closed its link.
@@ -131,11 +131,11 @@ impl Worker {
         let (engine, now) = (&mut self.engine, Instant::now());
         for message in self.messages.drain(..) {
             match message {
-                Message::Submit(job) => engine.submit(job, now),
-                Message::HalfClose(client) => engine.half_close(client, now),
-                Message::Close(client) => engine.close(client, now),
-                Message::Reconfigure(config) => engine.reconfigure(*config, now),
-                Message::Stop => engine.stop(now),
+                Order::Submit(job) => engine.submit(job, now),
+                Order::HalfClose(client) => engine.half_close(client, now),
+                Order::Close(client) => engine.close(client, now),
+                Order::Reconfigure(config) => engine.reconfigure(*config, now),
+                Order::Stop => engine.stop(now),
             }
         }
     }

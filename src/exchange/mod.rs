@@ -2,6 +2,7 @@
 
 pub mod advice;
 mod event;
+mod horizons;
 mod labels;
 mod record;
 
@@ -14,6 +15,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use event::*;
+pub use horizons::*;
 pub use labels::*;
 pub use record::*;
 

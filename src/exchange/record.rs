@@ -7,9 +7,6 @@ use super::Quirk;
 use super::labels::labelled;
 use crate::protocol::{request, word};
 
-/// So many failures in a row are no accident.
-pub const PERSISTENT: u32 = 3;
-
 labelled! {
     /// How a slave is doing.
     SlaveState {

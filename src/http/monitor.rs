@@ -11,7 +11,7 @@ use axum::http::{HeaderMap, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use futures_util::stream;
 
-use super::server::Peer;
+use super::server::Caller;
 use crate::telemetry::Telemetry;
 use crate::telemetry::monitor::{Denied, Filter, MOST_WATCHERS, Record};
 
@@ -20,7 +20,7 @@ const MOST_TERMS: usize = 64;
 
 pub async fn stream(
     State(telemetry): State<Arc<Telemetry>>,
-    Extension(peer): Extension<Peer>,
+    Extension(peer): Extension<Caller>,
     uri: Uri,
     headers: HeaderMap,
 ) -> Result<Response, (StatusCode, String)> {
@@ -33,7 +33,7 @@ pub async fn stream(
         Denied::NotAllowed => refuse(
             StatusCode::FORBIDDEN,
             format!(
-                "traffic is shown only on the gateway's loopback address. Watch from there, or \
+                "traffic is shown only on the gateway's loopback address. Subscription from there, or \
                  add \"{address}\" to `monitor_allow` under [http] and reload"
             ),
         ),

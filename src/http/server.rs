@@ -25,32 +25,32 @@ const BUFFER: usize = 16 * 1024;
 
 /// Who is asking, as an extension of each request.
 #[derive(Clone)]
-pub struct Peer {
+pub struct Caller {
     pub address: SocketAddr,
     streams: Weak<()>,
 }
 
-impl Peer {
+impl Caller {
     /// While the result lives, the connection neither counts nor is closed for a newcomer.
     pub fn keep(&self) -> impl Send + use<> {
         self.streams.upgrade()
     }
 }
 
-struct Connection {
+struct HttpConnection {
     task: JoinHandle<()>,
     opened: Instant,
     streams: Arc<()>,
 }
 
 /// A reload that moves the HTTP address, or turns it off, closes the old connections.
-impl Drop for Connection {
+impl Drop for HttpConnection {
     fn drop(&mut self) {
         self.task.abort();
     }
 }
 
-impl Connection {
+impl HttpConnection {
     fn counts(&self) -> bool {
         Arc::strong_count(&self.streams) == 1
     }
@@ -58,7 +58,7 @@ impl Connection {
 
 /// At the cap, the oldest connection makes room: idle ones must not keep a health check waiting.
 pub async fn serve(socket: TcpListener, routes: Router) {
-    let mut open: Vec<Connection> = Vec::new();
+    let mut open: Vec<HttpConnection> = Vec::new();
     loop {
         let Ok((stream, address)) = socket.accept().await else {
             // Most likely out of descriptors, which trying again at once would not mend.
@@ -67,17 +67,17 @@ pub async fn serve(socket: TcpListener, routes: Router) {
         };
         make_room(&mut open).await;
         let streams = Arc::new(());
-        let peer = Peer { address, streams: Arc::downgrade(&streams) };
+        let peer = Caller { address, streams: Arc::downgrade(&streams) };
         let task = tokio::spawn(converse(stream, peer, routes.clone()));
-        open.push(Connection { task, opened: Instant::now(), streams });
+        open.push(HttpConnection { task, opened: Instant::now(), streams });
     }
 }
 
-async fn make_room(open: &mut Vec<Connection>) {
+async fn make_room(open: &mut Vec<HttpConnection>) {
     loop {
         open.retain(|connection| !connection.task.is_finished());
         let counted = open.iter().filter(|connection| connection.counts()).count();
-        let oldest = open.iter().position(Connection::counts);
+        let oldest = open.iter().position(HttpConnection::counts);
         let Some(oldest) = oldest.filter(|_| counted >= MOST_CONNECTIONS) else { return };
         let due = open[oldest].opened + GRACE;
         if due > Instant::now() {
@@ -91,7 +91,7 @@ async fn make_room(open: &mut Vec<Connection>) {
     }
 }
 
-async fn converse(stream: TcpStream, peer: Peer, routes: Router) {
+async fn converse(stream: TcpStream, peer: Caller, routes: Router) {
     let routes = TowerToHyperService::new(routes);
     let service = service_fn(|mut request: Request<Incoming>| {
         request.extensions_mut().insert(peer.clone());

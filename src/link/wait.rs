@@ -39,9 +39,10 @@ impl Waker {
 
 /// How much later than asked a sleeping thread runs again, as a running median.
 #[derive(Default)]
-struct Lateness(Duration);
+struct WakeDelay(Duration);
 
-impl Lateness {
+impl WakeDelay {
+    /// Small beside the tens of microseconds that waking takes.
     const STEP: Duration = Duration::from_micros(2);
     /// More than this is an overloaded machine, and not the cost of waking.
     const MOST: Duration = Duration::from_micros(200);
@@ -58,14 +59,14 @@ impl Lateness {
 /// A thread's precise timer. Waking an idle CPU takes tens of microseconds, which would lengthen
 /// every gap on the line. So it is set that much ahead, and sleeps again if it wakes too soon.
 pub struct Timer {
-    lateness: Lateness,
+    lateness: WakeDelay,
 }
 
 impl Timer {
     /// Also stops the kernel from delaying the calling thread's timers by its default of 50 µs.
     pub fn for_this_thread() -> Self {
         let _ = rustix::thread::set_current_timer_slack(NonZero::new(1));
-        Self { lateness: Lateness::default() }
+        Self { lateness: WakeDelay::default() }
     }
 
     /// Returns before `until` only for `watch`, the waker or a signal.
@@ -108,7 +109,7 @@ mod tests {
     use super::*;
 
     fn learnt(micros: &[u64]) -> u128 {
-        let mut lateness = Lateness::default();
+        let mut lateness = WakeDelay::default();
         for &seen in micros.iter().cycle().take(600) {
             lateness.learn(Duration::from_micros(seen));
         }
@@ -119,13 +120,13 @@ mod tests {
     fn the_usual_lateness_is_learnt_whatever_the_stalls() {
         assert!((46..=54).contains(&learnt(&[30, 50, 50_000])));
         assert_eq!(learnt(&[0]), 0);
-        assert_eq!(learnt(&[50_000]), Lateness::MOST.as_micros());
+        assert_eq!(learnt(&[50_000]), WakeDelay::MOST.as_micros());
     }
 
     #[test]
     fn a_timer_that_is_set_too_far_ahead_does_not_return_early() {
         let (waker, mut timer) =
-            (Waker::new().unwrap(), Timer { lateness: Lateness(Duration::from_millis(20)) });
+            (Waker::new().unwrap(), Timer { lateness: WakeDelay(Duration::from_millis(20)) });
         for millis in [5, 40] {
             let until = Instant::now() + Duration::from_millis(millis);
             timer.wait(&waker, None, Some(until));

@@ -20,12 +20,15 @@ use super::{Listener, stream};
 use crate::config::Protocol;
 use crate::exchange::{Departure, Rejection};
 
+/// Each holds up to 64 KiB.
 const MOST_HANDSHAKES: usize = 32;
 /// Of the sockets of a TLS listener that have not sent a whole ClientHello yet.
 pub const MOST_SILENT: usize = 128;
+/// The same as for a frame that is left half sent.
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 /// When others wait for its place, a handshake has only this long.
 const HANDSHAKE_LIMIT_WHEN_FULL: Duration = Duration::from_secs(1);
+/// After a failed accept, which would otherwise spin.
 const BACK_OFF: Duration = Duration::from_millis(50);
 const NO_HELLO: &str = "it sent nothing, or only part of its first message";
 

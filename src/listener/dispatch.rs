@@ -29,7 +29,7 @@ pub struct Terms {
 }
 
 /// A client's request, with the settings that it came under.
-struct Asked {
+struct Inquiry {
     number: u64,
     request: Message,
     at: Instant,
@@ -50,7 +50,7 @@ pub struct Dispatcher {
     /// The buses that know `id`.
     buses: Vec<bus::Handle>,
     half_closed: bool,
-    backlog: Backlog<Rc<Asked>>,
+    backlog: Backlog<Rc<Inquiry>>,
     /// The buses' replies to parts.
     sender: mpsc::Sender<Box<Reply>>,
     receiver: mpsc::Receiver<Box<Reply>>,
@@ -107,7 +107,7 @@ impl Dispatcher {
         let bus = route.as_ref().map(|route| site.buses[route.bus].clone());
         let (request, at, deadline) = (request.clone(), Instant::now(), terms.deadline);
         let after_stop = self.listener.has_stopped();
-        let asked = Asked { number, request, at, deadline, site, priority, after_stop, route };
+        let asked = Inquiry { number, request, at, deadline, site, priority, after_stop, route };
         match parts {
             Ok(parts) => {
                 let mapped = asked.route.is_none().then(|| pdu.clone());
@@ -141,7 +141,12 @@ impl Dispatcher {
     }
 
     /// Fails if the listener or the part's bus has stopped.
-    fn submit(&mut self, number: u64, asked: &Asked, Part { route, unit, pdu, .. }: &Part) -> bool {
+    fn submit(
+        &mut self,
+        number: u64,
+        asked: &Inquiry,
+        Part { route, unit, pdu, .. }: &Part,
+    ) -> bool {
         let bus = &asked.site.buses[route.bus];
         let (client, replies) = (self.client.clone(), self.sender.clone());
         let part_of = asked.route.is_none().then_some(asked.request.unit);
@@ -169,7 +174,10 @@ impl Dispatcher {
         submitted
     }
 
-    fn finish(&mut self, Finished { context: asked, answer, was_forwarded }: Finished<Rc<Asked>>) {
+    fn finish(
+        &mut self,
+        Finished { context: asked, answer, was_forwarded }: Finished<Rc<Inquiry>>,
+    ) {
         if !was_forwarded {
             self.report(&asked, None, &answer, None);
         }
@@ -179,12 +187,12 @@ impl Dispatcher {
     /// Reports a request, or a `part` of it, that no bus reports.
     fn report(
         &self,
-        asked: &Asked,
+        asked: &Inquiry,
         part: Option<&Part>,
         answer: &Answer,
         refusal: Option<Refusal>,
     ) {
-        let Asked { request: Message { unit, pdu, .. }, route, at, .. } = asked;
+        let Inquiry { request: Message { unit, pdu, .. }, route, at, .. } = asked;
         let part_of = (part.is_some() && route.is_none()).then_some(*unit);
         let route = part.map(|part| &part.route).or(route.as_ref());
         self.listener.telemetry.record(Event::Exchange(Exchange {

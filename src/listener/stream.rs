@@ -18,28 +18,28 @@ use crate::exchange::Departure;
 /// How long a client may leave its replies unread, once the socket holds no more.
 const WRITE_LIMIT: Duration = Duration::from_secs(30);
 
-pub trait Stream: AsyncRead + AsyncWrite + Unpin {
+pub trait Transport: AsyncRead + AsyncWrite + Unpin {
     /// Completes when the connection is reset, without reading from it.
     async fn broken(&self);
 }
 
-impl Stream for TcpStream {
+impl Transport for TcpStream {
     async fn broken(&self) {
         let _ = self.ready(Interest::ERROR).await;
     }
 }
 
-impl Stream for Box<TlsStream<TcpStream>> {
+impl Transport for Box<TlsStream<TcpStream>> {
     async fn broken(&self) {
         self.get_ref().0.broken().await;
     }
 }
 
-pub async fn serve(stream: impl Stream, codec: Codec, session: Session) {
+pub async fn serve(stream: impl Transport, codec: Codec, session: Session) {
     let reader = Reader::new(codec, Instant::now());
-    let mut connection = Connection { stream, codec, session, reader, output: Vec::new() };
+    let mut connection = Conversation { stream, codec, session, reader, output: Vec::new() };
     let Err(departure) = connection.converse().await;
-    let Connection { mut stream, mut session, .. } = connection;
+    let Conversation { mut stream, mut session, .. } = connection;
     session.departure = departure;
     drop(session);
     // Tries once to say goodbye, which over TLS is a message.
@@ -47,7 +47,7 @@ pub async fn serve(stream: impl Stream, codec: Codec, session: Session) {
 }
 
 /// Each step fails with the reason why the connection ends.
-struct Connection<S> {
+struct Conversation<S> {
     stream: S,
     codec: Codec,
     session: Session,
@@ -55,7 +55,7 @@ struct Connection<S> {
     output: Vec<u8>,
 }
 
-impl<S: Stream> Connection<S> {
+impl<S: Transport> Conversation<S> {
     async fn converse(&mut self) -> Result<Infallible, Departure> {
         loop {
             self.session.handle.must_close().map_or(Ok(()), Err)?;
@@ -143,7 +143,7 @@ impl<S: Stream> Connection<S> {
 }
 
 /// While not `reading`, this only watches for a reset.
-async fn read(stream: &mut impl Stream, buffer: &mut [u8], reading: bool) -> io::Result<usize> {
+async fn read(stream: &mut impl Transport, buffer: &mut [u8], reading: bool) -> io::Result<usize> {
     if !reading {
         stream.broken().await;
         return Err(ErrorKind::ConnectionReset.into());

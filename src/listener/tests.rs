@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::codec::Codec;
 use super::session::Session;
-use super::stream::{self, Stream};
+use super::stream::{self, Transport};
 use super::tls::Identity;
 use super::*;
 use crate::exchange::Event;
@@ -15,7 +15,7 @@ use crate::protocol::hex;
 
 const REQUEST: &str = "0001 0000 0002 01 03";
 
-impl Stream for DuplexStream {
+impl Transport for DuplexStream {
     async fn broken(&self) {
         std::future::pending().await
     }

@@ -12,10 +12,10 @@ fn any_pdu() -> impl Strategy<Value = Vec<u8>> {
     vec(any::<u8>(), 1..=MAX_PDU)
 }
 
-type Framer = fn(&[u8], Flow, &Context<'_>) -> Option<(Found, usize)>;
+type FrameFinder = fn(&[u8], Flow, &Context<'_>) -> Option<(Found, usize)>;
 
 /// What a master finds, noise aside, when `stream` arrives in two pieces and silence follows.
-fn received(framer: Framer, awaited: &Expected, stream: &[u8], split: usize) -> Vec<Found> {
+fn received(framer: FrameFinder, awaited: &Expected, stream: &[u8], split: usize) -> Vec<Found> {
     let context = Context { awaited: Some(awaited), ..Context::default() };
     let (mut used, mut all) = (0, Vec::new());
     for (arrived, flow) in
@@ -64,7 +64,7 @@ proptest! {
         let awaited = Expected::standard(address, request::simple(3, 0, registers.len() as u16));
         let wanted = [Found::Frame { address, pdu: pdu.clone().into() }];
         for (framer, frame) in [
-            (framer::next as Framer, rtu::encode(address, &pdu)),
+            (framer::next as FrameFinder, rtu::encode(address, &pdu)),
             (ascii::next, ascii::encode(address, &pdu)),
         ] {
             let stream = [&before[..], &frame, &vec![0; after]].concat();

@@ -153,14 +153,14 @@ impl Table {
 
 /// Consecutive offsets that a request touches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Span {
+pub struct Extent {
     pub items: Items,
     pub writes: bool,
     pub first: u16,
     pub count: u16,
 }
 
-impl Span {
+impl Extent {
     /// The offsets, which can run past 65535. A count of 0 is taken as 1.
     pub fn offsets(self) -> RangeInclusive<u32> {
         let first = u32::from(self.first);
@@ -169,10 +169,10 @@ impl Span {
 }
 
 /// The bits and registers that a request names: one span, or two for function 23.
-pub fn spans(pdu: &[u8]) -> impl Iterator<Item = Span> {
+pub fn spans(pdu: &[u8]) -> impl Iterator<Item = Extent> {
     use Items::{Bits, Registers};
     let span = |items, writes, index, count: Option<u16>| {
-        Some(Span { items, writes, first: word(pdu, index)?, count: count? })
+        Some(Extent { items, writes, first: word(pdu, index)?, count: count? })
     };
     let function = function(pdu);
     let first = match function {

@@ -15,7 +15,7 @@ use super::map::{self, Part};
 use crate::exchange::{Answer, Outcome, Source};
 use crate::protocol::{exception, request};
 
-enum State {
+enum PartState {
     Waiting,
     /// At its bus, under this number.
     Out(u64),
@@ -24,12 +24,12 @@ enum State {
     Over,
 }
 
-struct Entry<T> {
+struct Outstanding<T> {
     context: T,
     /// The client's request, if it is to a mapped unit.
     mapped: Option<Bytes>,
     writes: bool,
-    parts: Vec<(Part, State)>,
+    parts: Vec<(Part, PartState)>,
     /// The first part's that failed.
     failure: Option<Answer>,
     has_started: bool,
@@ -45,7 +45,7 @@ pub struct Finished<T> {
 
 /// Its caller bounds the number of requests. `T` comes back with each part, and with the answer.
 pub struct Backlog<T> {
-    entries: VecDeque<Entry<T>>,
+    entries: VecDeque<Outstanding<T>>,
     numbered: u64,
 }
 
@@ -57,8 +57,8 @@ impl<T> Backlog<T> {
     /// `mapped` is the request that `parts` were cut from, if they were.
     pub fn push(&mut self, context: T, parts: Vec<Part>, mapped: Option<Bytes>) {
         let writes = parts.iter().any(|part| !request::is_read(&part.pdu));
-        let parts = parts.into_iter().map(|part| (part, State::Waiting)).collect();
-        self.entries.push_back(Entry {
+        let parts = parts.into_iter().map(|part| (part, PartState::Waiting)).collect();
+        self.entries.push_back(Outstanding {
             context,
             mapped,
             writes,
@@ -73,7 +73,7 @@ impl<T> Backlog<T> {
         let (entry, part) = self.find_ready()?;
         let entry = &mut self.entries[entry];
         self.numbered += 1;
-        (entry.parts[part].1, entry.has_started) = (State::Out(self.numbered), true);
+        (entry.parts[part].1, entry.has_started) = (PartState::Out(self.numbered), true);
         Some((self.numbered, &entry.context, &entry.parts[part].0))
     }
 
@@ -85,11 +85,11 @@ impl<T> Backlog<T> {
             for (at, (part, state)) in entry.parts.iter().enumerate() {
                 let bus = &*part.route.bus_name;
                 match state {
-                    State::Waiting if awaited.contains(&bus) => {}
-                    State::Waiting if own.contains(&bus) => awaited.push(bus),
-                    State::Waiting => return Some((index, at)),
-                    State::Out(_) if several => own.push(bus),
-                    State::Out(_) | State::Succeeded(_) | State::Over => continue,
+                    PartState::Waiting if awaited.contains(&bus) => {}
+                    PartState::Waiting if own.contains(&bus) => awaited.push(bus),
+                    PartState::Waiting => return Some((index, at)),
+                    PartState::Out(_) if several => own.push(bus),
+                    PartState::Out(_) | PartState::Succeeded(_) | PartState::Over => continue,
                 }
                 if entry.writes {
                     return None;
@@ -102,12 +102,12 @@ impl<T> Backlog<T> {
     pub fn answered(&mut self, number: u64, answer: Answer) {
         for entry in &mut self.entries {
             let mut states = entry.parts.iter_mut().map(|(_, state)| state);
-            match states.find(|state| matches!(state, State::Out(out) if *out == number)) {
+            match states.find(|state| matches!(state, PartState::Out(out) if *out == number)) {
                 Some(state) if answer.outcome == Outcome::Ok => {
-                    return *state = State::Succeeded(answer);
+                    return *state = PartState::Succeeded(answer);
                 }
                 Some(state) => {
-                    *state = State::Over;
+                    *state = PartState::Over;
                     return entry.fail(answer);
                 }
                 None => {}
@@ -118,15 +118,15 @@ impl<T> Backlog<T> {
     /// No further part goes. Those that are out are still awaited.
     pub fn cancel(&mut self) {
         for entry in &mut self.entries {
-            if entry.any(|state| matches!(state, State::Waiting)) {
+            if entry.any(|state| matches!(state, PartState::Waiting)) {
                 entry.fail(Answer::local(Outcome::Cancelled, None));
             }
         }
     }
 
     pub fn take_finished(&mut self) -> Option<Finished<T>> {
-        let index = self.entries.iter().position(Entry::is_finished)?;
-        self.entries.remove(index).map(Entry::finish)
+        let index = self.entries.iter().position(Outstanding::is_finished)?;
+        self.entries.remove(index).map(Outstanding::finish)
     }
 
     /// Ends all requests, with no wait for the parts that are out.
@@ -140,25 +140,26 @@ impl<T> Backlog<T> {
     }
 }
 
-impl<T> Entry<T> {
-    fn any(&self, is: impl Fn(&State) -> bool) -> bool {
+impl<T> Outstanding<T> {
+    fn any(&self, is: impl Fn(&PartState) -> bool) -> bool {
         self.parts.iter().any(|(_, state)| is(state))
     }
 
     fn is_finished(&self) -> bool {
-        !self.any(|state| matches!(state, State::Waiting | State::Out(_)))
+        !self.any(|state| matches!(state, PartState::Waiting | PartState::Out(_)))
     }
 
     fn fail(&mut self, answer: Answer) {
         self.failure.get_or_insert(answer);
-        let waiting = self.parts.iter_mut().filter(|(_, state)| matches!(state, State::Waiting));
-        waiting.for_each(|(_, state)| *state = State::Over);
+        let waiting =
+            self.parts.iter_mut().filter(|(_, state)| matches!(state, PartState::Waiting));
+        waiting.for_each(|(_, state)| *state = PartState::Over);
     }
 
     fn finish(mut self) -> Finished<T> {
         let answer = match (&self.mapped, self.parts.first()) {
             (Some(whole), _) => Answer { source: Source::Map, ..self.join(whole) },
-            (None, Some((_, State::Succeeded(answer)))) => answer.clone(),
+            (None, Some((_, PartState::Succeeded(answer)))) => answer.clone(),
             (None, _) => self.failure.take().unwrap_or(Answer::local(Outcome::Cancelled, None)),
         };
         Finished {
@@ -174,7 +175,7 @@ impl<T> Entry<T> {
         };
         let Some(Answer { outcome, reply, .. }) = &self.failure else {
             let replies = self.parts.iter().map(|(part, state)| match state {
-                State::Succeeded(Answer { reply: Some(reply), .. }) => (part, &reply[..]),
+                PartState::Succeeded(Answer { reply: Some(reply), .. }) => (part, &reply[..]),
                 _ => (part, &[][..]),
             });
             return match map::join(whole, replies) {
@@ -183,7 +184,9 @@ impl<T> Entry<T> {
             };
         };
         let code = reply.as_ref().map(|it| exception::code(it).unwrap_or(exception::TARGET_FAILED));
-        if self.writes && self.any(|state| matches!(state, State::Succeeded(_) | State::Out(_))) {
+        if self.writes
+            && self.any(|state| matches!(state, PartState::Succeeded(_) | PartState::Out(_)))
+        {
             // Busy would tell the client that nothing was carried out.
             let honest =
                 |code| if code == exception::BUSY { exception::DEVICE_FAILURE } else { code };

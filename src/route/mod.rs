@@ -82,14 +82,14 @@ impl Router {
             self.maps.iter().filter(|(map, _)| map.holds_for(&listener.name, unit)).collect();
         if !maps.is_empty() {
             let parts =
-                split(maps, listener, &rules::Request { client, unit, is_broadcast: false, pdu });
+                split(maps, listener, &rules::Access { client, unit, is_broadcast: false, pdu });
             return parts.map_or_else(|refusal| Decision::Refuse(refusal, None), Decision::Split);
         }
         let Some(route) = self.route(listener, unit) else {
             return Decision::Refuse(Refusal::NoRoute, None);
         };
         let is_broadcast = self.config.buses[route.bus].is_broadcast(route.address);
-        let asked = rules::Request { client, unit, is_broadcast, pdu };
+        let asked = rules::Access { client, unit, is_broadcast, pdu };
         // Access comes first, so that a client learns nothing about what it may not ask.
         let checked = check_access(listener, &asked)
             .and_then(|()| check_form(listener, route.profile.strict, pdu))
@@ -141,7 +141,7 @@ impl Router {
 fn split(
     mut maps: Vec<&(Map, Route)>,
     listener: &Listener,
-    asked: &rules::Request<'_>,
+    asked: &rules::Access<'_>,
 ) -> Result<Vec<Part>, Refusal> {
     check_access(listener, asked)?;
     let table = map::table(asked.pdu).ok_or(Refusal::MapFunction)?;
@@ -153,7 +153,7 @@ fn split(
     map::split(&maps, asked.pdu)
 }
 
-fn check_access(listener: &Listener, asked: &rules::Request<'_>) -> Result<(), Refusal> {
+fn check_access(listener: &Listener, asked: &rules::Access<'_>) -> Result<(), Refusal> {
     match &listener.rules {
         _ if listener.read_only && !request::is_read(asked.pdu) => Err(Refusal::ReadOnly),
         Some(rules) if !rules::grant(rules, asked) => Err(Refusal::Rules),

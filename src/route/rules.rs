@@ -2,9 +2,9 @@
 
 use crate::config::{Functions, Networks, Rule};
 use crate::exchange::Client;
-use crate::protocol::request::{self, Items, Span};
+use crate::protocol::request::{self, Extent, Items};
 
-pub struct Request<'a> {
+pub struct Access<'a> {
     pub client: &'a Client,
     pub unit: u8,
     /// It leads to address 0, by whatever unit id.
@@ -13,8 +13,8 @@ pub struct Request<'a> {
 }
 
 /// Each range that the request touches must lie whole within one rule.
-pub fn grant(rules: &[Rule], asked: &Request<'_>) -> bool {
-    let granted = |span: Option<Span>| {
+pub fn grant(rules: &[Rule], asked: &Access<'_>) -> bool {
+    let granted = |span: Option<Extent>| {
         rules.iter().filter(|rule| applies(rule, asked)).any(|rule| {
             let within = |offsets: &crate::config::Ranges| {
                 span.is_some_and(|span| offsets.covers(&span.offsets()))
@@ -29,7 +29,7 @@ pub fn grant(rules: &[Rule], asked: &Request<'_>) -> bool {
     if spans.peek().is_none() { granted(None) } else { spans.all(|span| granted(Some(span))) }
 }
 
-fn applies(rule: &Rule, Request { client, unit, is_broadcast, .. }: &Request<'_>) -> bool {
+fn applies(rule: &Rule, Access { client, unit, is_broadcast, .. }: &Access<'_>) -> bool {
     let has_role =
         |roles: &Vec<String>| client.role.as_ref().is_some_and(|role| roles.contains(role));
     let is_in =
@@ -41,7 +41,7 @@ fn applies(rule: &Rule, Request { client, unit, is_broadcast, .. }: &Request<'_>
 }
 
 /// Whether `functions` include the part `span` of the request, or the whole if it has no ranges.
-fn include(functions: Functions, pdu: &[u8], span: Option<Span>) -> bool {
+fn include(functions: Functions, pdu: &[u8], span: Option<Extent>) -> bool {
     const DIAGNOSTICS: u8 = 8;
     let function = request::function(pdu);
     let part = span.map(|span| (span.writes, span.items));

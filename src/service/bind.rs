@@ -13,6 +13,7 @@ use crate::exchange::{Event, Peer};
 use crate::link::tcp::OwnListener;
 use crate::telemetry::Telemetry;
 
+/// An address that DHCP brings is served this soon.
 const RETRY: Duration = Duration::from_millis(500);
 /// A peer that has vanished, or takes no data, is given up after a minute.
 const KEEPALIVE: TcpKeepalive =

@@ -26,7 +26,7 @@ pub struct Servers {
     listeners: Vec<Rc<Listener>>,
     /// Those that have stopped, while their clients take their last replies.
     stopped: Vec<Weak<Listener>>,
-    sockets: Vec<Served>,
+    sockets: Vec<RunningListener>,
     tasks: JoinSet<Result<(), Error>>,
 }
 
@@ -38,9 +38,9 @@ struct Owned {
 }
 
 /// Dropping it ends the task that takes clients from the socket.
-struct Served(Owned, AbortHandle);
+struct RunningListener(Owned, AbortHandle);
 
-impl Drop for Served {
+impl Drop for RunningListener {
     fn drop(&mut self) {
         self.1.abort();
     }
@@ -113,7 +113,7 @@ impl Servers {
         let is_same = |old: &Rc<Listener>, new: &Policy| old.continues_as(&new.config);
         let kept = pair_up(&mut self.listeners, &policies, &[is_same]);
         self.stop_listeners();
-        self.sockets.retain(|Served(old, _)| {
+        self.sockets.retain(|RunningListener(old, _)| {
             let new = claims.of(old.owner.as_deref());
             new.is_some_and(|new| Arc::ptr_eq(&new.claim, &old.claim))
         });
@@ -163,7 +163,7 @@ impl Servers {
             }
             Ok(())
         });
-        self.sockets.push(Served(socket.clone(), task));
+        self.sockets.push(RunningListener(socket.clone(), task));
     }
 
     fn serve_http(&mut self, socket: &Owned) {
@@ -173,7 +173,8 @@ impl Servers {
             crate::http::serve(TcpListener::from_std(socket.into())?, telemetry).await;
             Ok(())
         };
-        self.sockets.push(Served(socket.clone(), self.tasks.spawn_on(serve, &self.background)));
+        self.sockets
+            .push(RunningListener(socket.clone(), self.tasks.spawn_on(serve, &self.background)));
     }
 
     /// Completes when a server has failed. Cancel safe.

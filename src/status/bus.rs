@@ -8,18 +8,19 @@ use super::listed_ids::ListedIds;
 use super::load::Load;
 use super::reopens::Reopens;
 use super::report::{self, Notices, Seconds};
-use super::ring::MINUTE;
-use super::slave::{Identity, STRANGER_MEMORY, Slave};
+use super::slave::{Naming, SlaveFigures};
 use super::sweep::Sweeps;
 use super::tally::Tallies;
 use crate::config::Medium;
 use crate::config::{self, Profile};
-use crate::exchange::{BusEvent, Exchange, Fault, Outage, SlaveState, Snapshot, Source};
+use crate::exchange::{
+    BusEvent, Exchange, Fault, MINUTE, Outage, REMEMBERED, SlaveState, Snapshot, Source,
+};
 use crate::protocol::request;
 
 /// The figures, with what only serves to gather them.
-pub struct Bus {
-    pub figures: Figures,
+pub struct BusAccount {
+    pub figures: BusFigures,
     /// Which addresses have figures of their own.
     ids: ListedIds,
     roster_made: Duration,
@@ -27,7 +28,7 @@ pub struct Bus {
 
 /// What a report needs, which is quick to copy.
 #[derive(Clone)]
-pub struct Figures {
+pub struct BusFigures {
     pub config: Arc<config::Bus>,
     up: bool,
     error: Option<(Arc<str>, Outage)>,
@@ -38,14 +39,14 @@ pub struct Figures {
     tallies: Tallies,
     load: Load,
     /// By address. A report shares them, and one that changes meanwhile is copied.
-    slaves: Vec<(u8, Arc<Slave>)>,
+    slaves: Vec<(u8, Arc<SlaveFigures>)>,
     /// What the bus last showed of each.
     records: BTreeMap<u8, Arc<Snapshot>>,
     /// The second in which each address was last asked in vain.
     missed: [Option<u32>; 256],
 }
 
-impl Bus {
+impl BusAccount {
     /// Keeps the figures of `before`, the bus of this name in the last configuration.
     pub fn new(
         config: &config::Bus,
@@ -53,7 +54,7 @@ impl Bus {
         before: Option<Self>,
         now: Duration,
     ) -> Self {
-        let fresh = || Figures {
+        let fresh = || BusFigures {
             config: Arc::new(config.clone()),
             up: false,
             error: None,
@@ -107,7 +108,7 @@ impl Bus {
     }
 
     /// Returns the slave's report if there is a new diagnosis of why it misses requests.
-    pub fn record(&mut self, event: &BusEvent, now: Duration) -> Option<report::Slave> {
+    pub fn record(&mut self, event: &BusEvent, now: Duration) -> Option<report::SlaveReport> {
         let figures = &mut self.figures;
         match *event {
             BusEvent::Up => {
@@ -187,14 +188,14 @@ impl Bus {
         }
     }
 
-    fn heard(&mut self, address: u8, now: Duration) -> &mut Slave {
+    fn heard(&mut self, address: u8, now: Duration) -> &mut SlaveFigures {
         self.ids.confirm(address);
         self.figures.last_answer = Some(now);
         self.figures.slave(address)
     }
 
     fn asked_in_vain(&mut self, address: u8, now: Duration) {
-        if self.roster_made + STRANGER_MEMORY < now {
+        if self.roster_made + REMEMBERED < now {
             self.remake_roster(now);
         }
         self.ids.miss(address);
@@ -214,10 +215,10 @@ impl Bus {
 }
 
 /// Several units may lead to one address. The first gives it its name and settings.
-fn identities(bus: &str, slaves: &[config::Slave]) -> BTreeMap<u8, Identity> {
+fn identities(bus: &str, slaves: &[config::Slave]) -> BTreeMap<u8, Naming> {
     let mut identities = BTreeMap::new();
     for slave in slaves.iter().filter(|slave| slave.bus == bus) {
-        let identity = identities.entry(slave.address).or_insert_with(|| Identity {
+        let identity = identities.entry(slave.address).or_insert_with(|| Naming {
             name: slave.name.as_str().into(),
             units: Vec::new(),
             profile: slave.profile.clone(),
@@ -229,12 +230,12 @@ fn identities(bus: &str, slaves: &[config::Slave]) -> BTreeMap<u8, Identity> {
     identities
 }
 
-impl Figures {
+impl BusFigures {
     fn find(&self, address: u8) -> Result<usize, usize> {
         self.slaves.binary_search_by_key(&address, |(address, _)| *address)
     }
 
-    fn slave(&mut self, address: u8) -> &mut Slave {
+    fn slave(&mut self, address: u8) -> &mut SlaveFigures {
         let at = self.find(address).unwrap_or_else(|at| {
             self.slaves.insert(at, (address, Arc::default()));
             at
@@ -247,10 +248,10 @@ impl Figures {
         self.load.faults(now, count);
     }
 
-    pub fn report(self, now: Duration) -> report::Bus {
+    pub fn report(self, now: Duration) -> report::BusReport {
         let record = |address| self.records.get(address).cloned().unwrap_or_default();
         let shown = self.slaves.iter().filter(|(_, slave)| slave.is_shown(now));
-        let mut slaves: Vec<report::Slave> = shown
+        let mut slaves: Vec<report::SlaveReport> = shown
             .map(|(address, slave)| slave.report(*address, &record(address), &self.config, now))
             .collect();
         if !self.up {
@@ -263,7 +264,7 @@ impl Figures {
         let link = self.config.link.medium();
         let speed = (link != Medium::Tcp).then_some(self.config.defaults.speed);
         let (error, outage) = self.error.unzip();
-        report::Bus {
+        report::BusReport {
             name: self.config.name.as_str().into(),
             device: self.config.link.to_string(),
             link,

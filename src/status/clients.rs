@@ -7,10 +7,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::report::{self, Listener, Ratio, Seconds};
-use super::ring::{MINUTE, Ring};
+use super::report::{self, ListenerReport, Ratio, Seconds};
+use super::ring::Ring;
 use crate::config::{self, Keyword};
-use crate::exchange::{Client, Exchange, Outcome, Peer};
+use crate::exchange::{Client, Exchange, MINUTE, Outcome, Peer};
 
 /// A report has the busiest so many.
 const MOST_REPORTED: usize = 100;
@@ -18,10 +18,10 @@ const MOST_REPORTED: usize = 100;
 const MOST_GONE: usize = 16;
 /// The same 10 to 12 seconds as a bus's load, so that the shares add up to it.
 const STEPS: usize = 6;
-type Steps = Ring<Step, STEPS, 2>;
+type UsageSteps = Ring<UsageStep, STEPS, 2>;
 
 #[derive(Clone, Copy, Default)]
-struct Step {
+struct UsageStep {
     requests: u32,
     line_micros: u32,
 }
@@ -33,12 +33,12 @@ pub struct Usage {
     requests: u64,
     failures: u64,
     last_request: Option<Duration>,
-    steps: Steps,
+    steps: UsageSteps,
 }
 
 #[derive(Default)]
-pub struct Clients {
-    pub listeners: Vec<Listener>,
+pub struct ClientAccounts {
+    pub listeners: Vec<ListenerReport>,
     /// A report shares them, and one that changes meanwhile is copied.
     connected: BTreeMap<u64, Arc<Usage>>,
     /// One for each host and listener, the last to leave at the end. A client that connects anew
@@ -46,12 +46,12 @@ pub struct Clients {
     gone: Vec<Arc<Usage>>,
 }
 
-impl Clients {
+impl ClientAccounts {
     pub fn configure(&mut self, listeners: &[config::Listener]) {
         let before = std::mem::take(&mut self.listeners);
         for config in listeners {
             let device = config.serial.as_ref().map_or(Path::new(""), |it| &it.port.device);
-            let fresh = || Listener {
+            let fresh = || ListenerReport {
                 name: config.name.as_str().into(),
                 protocol: config.protocol.word(),
                 address: config
@@ -64,7 +64,7 @@ impl Clients {
                 certificate_expiry_timestamp_seconds: None,
             };
             let kept = before.iter().find(|listener| *listener.name == config.name).cloned();
-            self.listeners.push(Listener {
+            self.listeners.push(ListenerReport {
                 protocol: config.protocol.word(),
                 max_clients: config.max_clients,
                 // A reload reports the certificates anew.
@@ -74,7 +74,7 @@ impl Clients {
         }
     }
 
-    fn listener(&mut self, name: &str) -> Option<&mut Listener> {
+    fn listener(&mut self, name: &str) -> Option<&mut ListenerReport> {
         self.listeners.iter_mut().find(|listener| *listener.name == *name)
     }
 
@@ -87,7 +87,7 @@ impl Clients {
 
     pub fn certificate(&mut self, name: &str, expires: SystemTime) {
         let time = expires.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-        if let Some(Listener { certificate_expiry_timestamp_seconds: first, .. }) =
+        if let Some(ListenerReport { certificate_expiry_timestamp_seconds: first, .. }) =
             self.listener(name)
         {
             *first = Some(first.map_or(time, |first| first.min(time)));
@@ -101,7 +101,7 @@ impl Clients {
             requests: 0,
             failures: 0,
             last_request: None,
-            steps: Steps::default(),
+            steps: UsageSteps::default(),
         };
         self.connected.insert(client.id, Arc::new(usage));
         self.listener(&client.listener).into_iter().for_each(|listener| listener.clients += 1);
@@ -166,14 +166,14 @@ impl Usage {
         });
     }
 
-    fn sum(&self, now: Duration, of: fn(Step) -> u32) -> u64 {
+    fn sum(&self, now: Duration, of: fn(UsageStep) -> u32) -> u64 {
         self.steps.all(now).map(|step| u64::from(of(step))).sum()
     }
 
-    fn report(&self, now: Duration) -> report::Client {
-        let (span, address) = (Steps::span(now, STEPS), &self.client.address);
+    fn report(&self, now: Duration) -> report::ClientReport {
+        let (span, address) = (UsageSteps::span(now, STEPS), &self.client.address);
         let rate = |of, unit: f64| Ratio::per_second(self.sum(now, of) as f64 / unit, span);
-        report::Client {
+        report::ClientReport {
             address: if self.connected { address.to_string() } else { address.host() },
             listener: self.client.listener.clone(),
             role: self.client.role.as_deref().map(|role| super::clip(role, 64).into_owned()),
@@ -188,7 +188,7 @@ impl Usage {
 }
 
 /// The busiest clients in the order in which they came, and how many others there are.
-pub fn report(mut all: Vec<Arc<Usage>>, now: Duration) -> (Vec<report::Client>, usize) {
+pub fn report(mut all: Vec<Arc<Usage>>, now: Duration) -> (Vec<report::ClientReport>, usize) {
     all.retain(|usage| usage.is_shown(now));
     let omitted = all.len().saturating_sub(MOST_REPORTED);
     all.sort_by_cached_key(|usage| {

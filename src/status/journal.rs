@@ -4,11 +4,11 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::report::{Cause, Episode, Seconds};
-use super::ring::MINUTE;
+use super::report::{Denial, Episode, Seconds};
 use crate::exchange::advice::{departure_advice, quirk_advice, refusal_advice, rejection_advice};
-use crate::exchange::{BusEvent, Event, Exchange, Fault, Outcome, Peer};
+use crate::exchange::{BusEvent, Event, Exchange, Fault, MINUTE, Outcome, Peer};
 
+/// More than a screen holds.
 const MOST_ENTRIES: usize = 50;
 
 /// One fault, as an event tells it.
@@ -22,7 +22,7 @@ pub struct Note<'a> {
     client: Option<Peer>,
     unit: Option<u8>,
     detail: Option<Cow<'static, str>>,
-    cause: Option<Cause>,
+    cause: Option<Denial>,
     count: u32,
 }
 
@@ -43,7 +43,7 @@ impl<'a> Note<'a> {
                 let advice = departure_advice(why)?;
                 of_client(
                     why.label(),
-                    Cause::Departed,
+                    Denial::Departed,
                     &client.listener,
                     Some(client.address.clone()),
                     advice,
@@ -51,7 +51,7 @@ impl<'a> Note<'a> {
             }
             Event::Rejected { listener, peer, reason, .. } => of_client(
                 reason.label(),
-                Cause::Rejected(reason),
+                Denial::Rejected(reason),
                 listener,
                 peer.map(Peer::from),
                 rejection_advice(reason),
@@ -60,7 +60,7 @@ impl<'a> Note<'a> {
                 let (kind, advice) = (refusal.label(), refusal_advice(refusal));
                 let note = of_client(
                     kind,
-                    Cause::Refused(refusal),
+                    Denial::Refused(refusal),
                     &client.listener,
                     Some(client.address.clone()),
                     advice,
@@ -72,7 +72,7 @@ impl<'a> Note<'a> {
             {
                 // One that was held back for its slave says nothing about room on the line.
                 let address = answer.held_for.map(|_| address);
-                Self { bus: Some(bus), address, cause: Some(Cause::Busy), ..note("busy") }
+                Self { bus: Some(bus), address, cause: Some(Denial::Busy), ..note("busy") }
             }
             Event::Bus(bus, event) => {
                 let at = |kind, address| Self { bus: Some(bus), address, ..note(kind) };
@@ -106,7 +106,7 @@ impl<'a> Note<'a> {
 }
 
 #[derive(Clone)]
-struct Entry {
+struct Logged {
     episode: Episode,
     first: Duration,
     last: Duration,
@@ -114,18 +114,18 @@ struct Entry {
 
 /// In the order in which the episodes began.
 #[derive(Clone, Default)]
-pub struct Journal(Vec<Entry>);
+pub struct Journal(Vec<Logged>);
 
 impl Journal {
     pub fn add(&mut self, note: Note<'_>, now: Duration) {
-        let goes_on = |Entry { episode, last, .. }: &Entry| {
+        let goes_on = |Logged { episode, last, .. }: &Logged| {
             (episode.address, episode.code, episode.kind) == (note.address, note.code, note.kind)
                 && (episode.bus.as_deref(), episode.listener.as_deref())
                     == (note.bus, note.listener)
                 && *last + MINUTE > now
         };
         let at = self.0.iter().rposition(goes_on).unwrap_or_else(|| self.begin(&note, now));
-        let Entry { episode, last, .. } = &mut self.0[at];
+        let Logged { episode, last, .. } = &mut self.0[at];
         (episode.client, episode.unit, episode.detail) = (note.client, note.unit, note.detail);
         episode.cause = note.cause;
         episode.count += u64::from(note.count);
@@ -151,13 +151,13 @@ impl Journal {
             first_seconds_ago: Seconds(Duration::ZERO),
             last_seconds_ago: Seconds(Duration::ZERO),
         };
-        self.0.push(Entry { episode, first: now, last: now });
+        self.0.push(Logged { episode, first: now, last: now });
         self.0.len() - 1
     }
 
     /// Those that go on come first, and otherwise the newest.
     pub fn report(self, now: Duration) -> Vec<Episode> {
-        let aged = |Entry { episode, first, last }| Episode {
+        let aged = |Logged { episode, first, last }| Episode {
             first_seconds_ago: Seconds::since(first, now),
             last_seconds_ago: Seconds::since(last, now),
             ..episode

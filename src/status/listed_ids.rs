@@ -3,14 +3,15 @@
 //! A scan asks 247 addresses that mostly do not exist, and must not bury those that do. A slave
 //! that is dead from the start must still be named.
 
+use crate::exchange::PERSISTENT;
+
 /// So many numbers that have never answered are listed at once,
 const FIRST_STRANGERS: u8 = 8;
 /// and up to so many if they are asked again and again.
 const MOST_STRANGERS: u8 = 32;
-const INSISTENT: u8 = 3;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Standing {
+enum Listing {
     Asked(u8),
     Stranger,
     Known,
@@ -18,37 +19,37 @@ enum Standing {
 
 #[derive(Clone)]
 pub struct ListedIds {
-    standings: [Standing; 256],
+    standings: [Listing; 256],
     strangers: u8,
 }
 
 impl Default for ListedIds {
     fn default() -> Self {
-        Self { standings: [Standing::Asked(0); 256], strangers: 0 }
+        Self { standings: [Listing::Asked(0); 256], strangers: 0 }
     }
 }
 
 impl ListedIds {
     /// `number` is configured, or has answered.
     pub fn confirm(&mut self, number: u8) {
-        let before = std::mem::replace(&mut self.standings[usize::from(number)], Standing::Known);
-        self.strangers -= u8::from(before == Standing::Stranger);
+        let before = std::mem::replace(&mut self.standings[usize::from(number)], Listing::Known);
+        self.strangers -= u8::from(before == Listing::Stranger);
     }
 
     /// Notes that `number` was asked in vain.
     pub fn miss(&mut self, number: u8) {
         let standing = &mut self.standings[usize::from(number)];
-        if let Standing::Asked(times) = *standing {
+        if let Listing::Asked(times) = *standing {
             let times = times.saturating_add(1);
-            let room = if times >= INSISTENT { MOST_STRANGERS } else { FIRST_STRANGERS };
+            let room = if times >= PERSISTENT as u8 { MOST_STRANGERS } else { FIRST_STRANGERS };
             let listed = self.strangers < room;
             self.strangers += u8::from(listed);
-            *standing = if listed { Standing::Stranger } else { Standing::Asked(times) };
+            *standing = if listed { Listing::Stranger } else { Listing::Asked(times) };
         }
     }
 
     pub fn lists(&self, number: u8) -> bool {
-        !matches!(self.standings[usize::from(number)], Standing::Asked(_))
+        !matches!(self.standings[usize::from(number)], Listing::Asked(_))
     }
 }
 

@@ -6,12 +6,12 @@ use super::report::{self, History, Ratio, Seconds};
 use super::ring::{Minute, Ring};
 
 /// Five minutes, and the step that is still filling.
-type Steps = Ring<Step, 151, 2>;
+type LoadSteps = Ring<LoadStep, 151, 2>;
 /// The load is that of the last 10 to 12 seconds.
 const LOAD_STEPS: usize = 6;
 
 #[derive(Clone, Copy, Default)]
-struct Step {
+struct LoadStep {
     busy_micros: u32,
     /// The part of that which no client asked for.
     background_micros: u32,
@@ -21,7 +21,7 @@ struct Step {
 
 #[derive(Clone, Default)]
 pub struct Load {
-    steps: Steps,
+    steps: LoadSteps,
     /// All reads, and those that were answered from memory.
     reads: Minute<(u32, u32)>,
 }
@@ -50,28 +50,28 @@ impl Load {
         (*all, *remembered) = (*all + 1, *remembered + u32::from(from_memory));
     }
 
-    pub fn report(&self, now: Duration) -> report::Load {
+    pub fn report(&self, now: Duration) -> report::LoadReport {
         let share = |micros: f64, span| Ratio(Ratio::per_second(micros / 1e6, span).0.min(1.0));
-        let span = Steps::span(now, LOAD_STEPS);
-        let sum = |of: fn(Step) -> u32| -> f64 {
+        let span = LoadSteps::span(now, LOAD_STEPS);
+        let sum = |of: fn(LoadStep) -> u32| -> f64 {
             self.steps.last(now, LOAD_STEPS).map(|step| f64::from(of(step))).sum()
         };
-        let mut steps: Vec<Step> = self.steps.all(now).collect();
+        let mut steps: Vec<LoadStep> = self.steps.all(now).collect();
         steps.pop();
-        let history = |of: fn(Step) -> u32| {
-            steps.iter().map(|step| share(of(*step).into(), Steps::STEP)).collect()
+        let history = |of: fn(LoadStep) -> u32| {
+            steps.iter().map(|step| share(of(*step).into(), LoadSteps::STEP)).collect()
         };
-        let busy = |step: Step| step.busy_micros;
-        let background = |step: Step| step.background_micros.min(step.busy_micros);
+        let busy = |step: LoadStep| step.busy_micros;
+        let background = |step: LoadStep| step.background_micros.min(step.busy_micros);
         let (reads, remembered) =
             self.reads.all(now).fold((0, 0), |sum, part| (sum.0 + part.0, sum.1 + part.1));
-        report::Load {
+        report::LoadReport {
             load: share(sum(busy), span),
             background_load: share(sum(background), span),
             transactions_per_second: Ratio::per_second(sum(|step| step.transactions), span),
             memory_share: (reads > 0).then(|| Ratio(f64::from(remembered) / f64::from(reads))),
             history: History {
-                step_seconds: Seconds(Steps::STEP),
+                step_seconds: Seconds(LoadSteps::STEP),
                 load: history(busy),
                 background_load: history(background),
                 faults: steps.iter().map(|step| step.faults).collect(),

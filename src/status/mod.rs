@@ -27,8 +27,8 @@ use crate::config::Config;
 use crate::exchange::{BusEvent, Event};
 use crate::pairing::pair_up;
 use crate::sync::lock;
-use bus::Bus;
-use clients::Clients;
+use bus::BusAccount;
+use clients::ClientAccounts;
 use journal::{Journal, Note};
 pub use listed_ids::ListedIds;
 use report::Seconds;
@@ -36,8 +36,8 @@ pub use report::{Hint, Report};
 
 #[derive(Default)]
 pub struct Status {
-    buses: Mutex<Vec<Bus>>,
-    clients: Mutex<Clients>,
+    buses: Mutex<Vec<BusAccount>>,
+    clients: Mutex<ClientAccounts>,
     journal: Mutex<Journal>,
     reload_error: Mutex<Option<Arc<str>>>,
 }
@@ -100,7 +100,7 @@ impl Status {
             ],
         );
         for (bus, before) in config.buses.iter().zip(before) {
-            buses.push(Bus::new(bus, &config.slaves, before, now));
+            buses.push(BusAccount::new(bus, &config.slaves, before, now));
         }
     }
 
@@ -130,7 +130,7 @@ impl Status {
     }
 }
 
-fn named<'a>(buses: &'a mut [Bus], name: &str) -> Option<&'a mut Bus> {
+fn named<'a>(buses: &'a mut [BusAccount], name: &str) -> Option<&'a mut BusAccount> {
     buses.iter_mut().find(|bus| bus.figures.config.name == name)
 }
 

@@ -3,10 +3,9 @@
 //! It is if a slave that used to answer fell silent just before, and answers its very next request.
 //! Another slave's answer proves nothing, and neither does one that comes several tries later.
 
+use crate::exchange::REMEMBERED;
 use std::collections::BTreeSet;
 use std::time::Duration;
-
-const MEMORY: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Default)]
 pub struct Reopens {
@@ -40,6 +39,6 @@ impl Reopens {
     }
 
     pub fn has_cured(&self, now: Duration) -> bool {
-        self.last_cure.is_some_and(|then| then + MEMORY > now)
+        self.last_cure.is_some_and(|then| then + REMEMBERED > now)
     }
 }

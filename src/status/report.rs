@@ -18,9 +18,9 @@ pub struct Report {
     pub uptime_seconds: Seconds,
     /// The gravest first.
     pub hints: Vec<Hint>,
-    pub buses: Vec<Bus>,
-    pub listeners: Vec<Listener>,
-    pub clients: Vec<Client>,
+    pub buses: Vec<BusReport>,
+    pub listeners: Vec<ListenerReport>,
+    pub clients: Vec<ClientReport>,
     pub clients_omitted: usize,
     pub faults: Vec<Episode>,
     pub reload_error: Option<Arc<str>>,
@@ -48,7 +48,7 @@ pub enum Severity {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Bus {
+pub struct BusReport {
     pub name: Arc<str>,
     pub device: String,
     pub link: Medium,
@@ -59,12 +59,12 @@ pub struct Bus {
     pub error: Option<Arc<str>>,
     pub reopens: u64,
     #[serde(flatten)]
-    pub load: Load,
+    pub load: LoadReport,
     pub queue_length: usize,
     pub last_answer_seconds_ago: Option<Seconds>,
     pub recent: Tally,
     pub total: Tally,
-    pub slaves: Vec<Slave>,
+    pub slaves: Vec<SlaveReport>,
     pub unlisted_addresses: usize,
     #[serde(skip)]
     pub notices: Notices,
@@ -76,7 +76,7 @@ pub struct Bus {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Load {
+pub struct LoadReport {
     pub load: Ratio,
     /// The part of `load` that no client asked for.
     pub background_load: Ratio,
@@ -104,7 +104,7 @@ pub struct History {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Slave {
+pub struct SlaveReport {
     pub address: u8,
     pub name: Option<Arc<str>>,
     pub units: Vec<u8>,
@@ -112,7 +112,7 @@ pub struct Slave {
     pub prompt: bool,
     pub owed_replies: usize,
     pub ignored_requests: Vec<String>,
-    pub waiting: Option<Waiting>,
+    pub waiting: Option<CurrentWait>,
     pub waits: Vec<Waited>,
     pub timeout_ms: Millis,
     pub response_ms: Option<Times>,
@@ -134,7 +134,7 @@ pub struct Slave {
 
 /// A request that is held back now.
 #[derive(Debug, Serialize)]
-pub struct Waiting {
+pub struct CurrentWait {
     pub reason: Wait,
     /// At most.
     pub seconds_left: Seconds,
@@ -157,7 +157,7 @@ pub struct Times {
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub struct Listener {
+pub struct ListenerReport {
     pub name: Arc<str>,
     pub protocol: &'static str,
     pub address: Peer,
@@ -170,7 +170,7 @@ pub struct Listener {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Client {
+pub struct ClientReport {
     /// Without a port for the closed connections of a host, which count together.
     pub address: String,
     pub listener: Arc<str>,
@@ -199,12 +199,12 @@ pub struct Episode {
     pub first_seconds_ago: Seconds,
     pub last_seconds_ago: Seconds,
     #[serde(skip)]
-    pub cause: Option<Cause>,
+    pub cause: Option<Denial>,
 }
 
 /// Why a client was not served.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cause {
+pub enum Denial {
     Refused(Refusal),
     Rejected(Rejection),
     Departed,

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 /// What counts as recent: the last 50 to 60 seconds.
 pub type Minute<T> = Ring<T, 6, 10>;
-pub const MINUTE: Duration = Duration::from_secs(60);
 
 /// The last `N` buckets of `SECONDS` each. The newest is still filling.
 #[derive(Clone, Copy)]

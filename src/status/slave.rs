@@ -4,27 +4,23 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::report::{self, Millis, Seconds, Times, Waited, Waiting};
+use super::report::{self, CurrentWait, Millis, Seconds, Times, Waited};
 use super::stopwatch::Stopwatch;
 use super::sweep::Sweeps;
 use super::tally::Tallies;
 use crate::config::{self, Profile};
-use crate::exchange::{Fault, PERSISTENT, SlaveState, Snapshot, Wait};
-
-/// An address that is not configured and has never answered is forgotten this long after its
-/// last failure.
-pub const STRANGER_MEMORY: Duration = Duration::from_secs(600);
+use crate::exchange::{Fault, PERSISTENT, REMEMBERED, SlaveState, Snapshot, Wait};
 
 /// What the configuration says of an address.
-pub struct Identity {
+pub struct Naming {
     pub name: Arc<str>,
     pub units: Vec<u8>,
     pub profile: Arc<Profile>,
 }
 
 #[derive(Clone, Default)]
-pub struct Slave {
-    pub identity: Option<Arc<Identity>>,
+pub struct SlaveFigures {
+    pub identity: Option<Arc<Naming>>,
     pub tallies: Tallies,
     responses: Stopwatch,
     /// From the request to the late replies.
@@ -41,7 +37,7 @@ pub struct Slave {
     waits: BTreeMap<Wait, (u64, Duration, Duration)>,
 }
 
-impl Slave {
+impl SlaveFigures {
     pub fn responded(&mut self, now: Duration, after: Duration, exception: bool) {
         self.tallies.reply(now, exception);
         self.responses.add(now, after);
@@ -85,7 +81,7 @@ impl Slave {
         let failures =
             self.tallies.total.faults.of(&[Fault::Timeout, Fault::Crc, Fault::Truncated]);
         let stands_out = failures >= PERSISTENT.into() || self.tallies.total.faults.odd() > 0;
-        self.is_known() || stands_out && now <= self.last_failure + STRANGER_MEMORY
+        self.is_known() || stands_out && now <= self.last_failure + REMEMBERED
     }
 
     pub fn report(
@@ -94,7 +90,7 @@ impl Slave {
         record: &Snapshot,
         bus: &config::Bus,
         now: Duration,
-    ) -> report::Slave {
+    ) -> report::SlaveReport {
         let (identity, profile) = (self.identity.as_deref(), self.profile(bus));
         let lates = self.lates.times(now, true).filter(|_| record.state == SlaveState::Slow);
         let beyond = |Millis(time): Millis| Millis(time.saturating_sub(profile.timeout));
@@ -102,7 +98,7 @@ impl Slave {
             let last_seconds_ago = Seconds::since(last, now);
             Waited { reason, count, seconds: Seconds(sum), last_seconds_ago }
         };
-        report::Slave {
+        report::SlaveReport {
             address,
             name: identity.map(|identity| identity.name.clone()),
             units: identity.map(|identity| identity.units.clone()).unwrap_or_default(),
@@ -111,7 +107,7 @@ impl Slave {
             owed_replies: record.owed_replies,
             ignored_requests: record.ignored_requests().iter().map(|it| it.to_string()).collect(),
             waiting: (self.waiting.filter(|(_, until)| now < *until))
-                .map(|(reason, until)| Waiting { reason, seconds_left: Seconds(until - now) }),
+                .map(|(reason, until)| CurrentWait { reason, seconds_left: Seconds(until - now) }),
             waits: self.waits.iter().map(waited).collect(),
             timeout_ms: Millis(profile.timeout),
             response_ms: self.responses.times(now, true),

@@ -7,14 +7,15 @@
 use std::time::Duration;
 
 use crate::config::{Profile, ReadAhead};
-use crate::exchange::{Answer, Exchange, Outcome, Source};
+use crate::exchange::{Answer, Exchange, Outcome, REMEMBERED, Source};
 use crate::protocol::request;
 
+/// No client polls in rounds more often, and none pauses so long within one.
 const PAUSE: Duration = Duration::from_secs(1);
+/// Bounds the memory of a round.
 const MOST_READS: usize = 256;
 /// Less is not worth a setting.
 const LEAST_SAVED: (usize, Duration) = (3, Duration::from_millis(100));
-const MEMORY: Duration = Duration::from_secs(1200);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Sweep {
@@ -112,6 +113,6 @@ impl Sweeps {
 
     pub fn report(&self, now: Duration) -> Option<Sweep> {
         let (sweep, is_repeated) = self.last?;
-        (is_repeated && self.ended + MEMORY > now).then_some(sweep)
+        (is_repeated && self.ended + 2 * REMEMBERED > now).then_some(sweep)
     }
 }

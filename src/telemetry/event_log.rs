@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use tracing::{debug, error, info, trace, warn};
 
@@ -15,13 +15,10 @@ use crate::exchange::advice::{
     OWED_REPLY, UNUSABLE, departure_advice, fault_advice, offline_advice, quirk_advice,
     refusal_advice, rejection_advice, reopen_advice,
 };
-use crate::exchange::{BusEvent, Event, Exchange, Outcome, Peer, SlaveState, Wait};
+use crate::exchange::{BusEvent, EXPIRY_NOTICE, Event, Exchange, Outcome, Peer, SlaveState, Wait};
 use crate::protocol::{Hex, request};
 use crate::status::Hint;
 use crate::sync::lock;
-
-/// A certificate that expires sooner than this is worth a warning.
-const EXPIRY_NOTICE: Duration = Duration::from_secs(30 * 86_400);
 
 /// A topic, the bus or listener that it concerns, and perhaps an address.
 type Subject = (&'static str, String, Option<u8>);

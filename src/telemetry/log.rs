@@ -16,6 +16,7 @@ use crate::config::{self, LogFormat};
 /// The target of audit lines, which `level` does not hide.
 pub const AUDIT: &str = "audit";
 
+/// About 200 kB of lines.
 const MOST_WAITING: u64 = 1024;
 const LEVELS: [Level; 5] = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE];
 /// The syslog priority of each of [`LEVELS`].
@@ -93,23 +94,23 @@ struct Output {
 }
 
 impl MakeWriter<'_> for Output {
-    type Writer = Entry;
+    type Writer = LogItem;
 
-    fn make_writer(&self) -> Entry {
-        Entry { prefix: "" }
+    fn make_writer(&self) -> LogItem {
+        LogItem { prefix: "" }
     }
 
-    fn make_writer_for(&self, line: &Metadata<'_>) -> Entry {
-        Entry { prefix: if self.journal { PRIORITIES[rank(line.level())] } else { "" } }
+    fn make_writer_for(&self, line: &Metadata<'_>) -> LogItem {
+        LogItem { prefix: if self.journal { PRIORITIES[rank(line.level())] } else { "" } }
     }
 }
 
 /// Takes one formatted entry in each write.
-struct Entry {
+struct LogItem {
     prefix: &'static str,
 }
 
-impl Write for Entry {
+impl Write for LogItem {
     fn write(&mut self, entry: &[u8]) -> io::Result<usize> {
         let lines = entry.split_inclusive(|&byte| byte == b'\n');
         let text =

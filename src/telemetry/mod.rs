@@ -14,7 +14,7 @@ use crate::exchange::Event;
 use crate::status::{Report, Status};
 use event_log::EventLog;
 use metrics::Metrics;
-use monitor::{Denied, Filter, Monitor, Watch};
+use monitor::{Denied, Filter, Monitor, Subscription};
 
 pub struct Telemetry {
     metrics: Metrics,
@@ -51,7 +51,7 @@ impl Telemetry {
     }
 
     /// Lets `peer` follow the traffic, if it may.
-    pub fn watch(&self, peer: IpAddr, filter: Filter) -> Result<Watch, Denied> {
+    pub fn watch(&self, peer: IpAddr, filter: Filter) -> Result<Subscription, Denied> {
         self.monitor.watch(peer, filter)
     }
 

@@ -8,15 +8,16 @@ use std::time::{Duration, Instant};
 const BURST: u32 = 4;
 /// and then one in this time.
 const PERIOD: Duration = Duration::from_secs(600);
+/// Sixteen for each address of a full line.
 const MOST_SUBJECTS: usize = 4096;
 
-struct Subject {
+struct Allowance {
     /// When all of its burst is available again.
     rested: Instant,
     suppressed: u64,
 }
 
-pub struct Throttle<K>(HashMap<K, Subject>);
+pub struct Throttle<K>(HashMap<K, Allowance>);
 
 impl<K> Default for Throttle<K> {
     fn default() -> Self {
@@ -31,7 +32,7 @@ impl<K: Eq + Hash> Throttle<K> {
             self.0.retain(|_, subject| subject.rested > now);
             (self.0.len() < MOST_SUBJECTS).then_some(())?;
         }
-        let subject = self.0.entry(key).or_insert(Subject { rested: now, suppressed: 0 });
+        let subject = self.0.entry(key).or_insert(Allowance { rested: now, suppressed: 0 });
         if subject.rested > now + PERIOD * (BURST - 1) {
             subject.suppressed += 1;
             return None;

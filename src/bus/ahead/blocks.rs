@@ -5,12 +5,10 @@ use std::time::{Duration, Instant};
 
 use crate::bus::span::Span;
 use crate::config::Profile;
-
-/// A range is forgotten when nobody has asked for it for this long. A limit doubles as often.
-const MEMORY: Duration = Duration::from_secs(600);
+use crate::exchange::REMEMBERED;
 
 /// What is known of a range that a client has read with success.
-pub struct Known {
+pub struct KnownRange {
     pub profile: Arc<Profile>,
     pub asked: Instant,
     /// When its values were last taken, unless a write has emptied the memory since.
@@ -23,14 +21,15 @@ pub struct Known {
     pub is_proven: bool,
 }
 
-impl Known {
+impl KnownRange {
     pub fn is_forgotten(&self, now: Instant) -> bool {
-        self.asked + MEMORY <= now
+        self.asked + REMEMBERED <= now
     }
 
+    /// It doubles each time that [`REMEMBERED`] has passed.
     pub fn limit(&self, now: Instant) -> u32 {
         self.limit.map_or(u32::MAX, |(size, since)| {
-            let doublings = now.saturating_duration_since(since).as_secs() / MEMORY.as_secs();
+            let doublings = now.saturating_duration_since(since).as_secs() / REMEMBERED.as_secs();
             size.max(1) << doublings.min(12)
         })
     }
@@ -54,13 +53,13 @@ pub struct Block<'a> {
 /// Joins touching `ranges`, which come in order. So each lies in one block, and a block begins and
 /// ends where some client's read does. `has_wire` says that a reply's size costs time.
 pub fn cut<'a>(
-    ranges: impl Iterator<Item = (&'a (u8, Span), &'a Known)>,
+    ranges: impl Iterator<Item = (&'a (u8, Span), &'a KnownRange)>,
     has_wire: bool,
     now: Instant,
 ) -> Vec<Block<'a>> {
     let mut blocks: Vec<Block<'a>> = Vec::new();
     for (&(address, span), known) in ranges.filter(|(_, known)| !known.is_forgotten(now)) {
-        let Known { ref profile, asked, fetched, cost, .. } = *known;
+        let KnownRange { ref profile, asked, fetched, cost, .. } = *known;
         // A block that is stale by the time that it has arrived would be fetched for each read.
         let in_time = profile.cache.filter(|_| has_wire).map_or(u32::MAX, |age| {
             ((age / 2).div_duration_f32(profile.speed.wire_time(2)) as u32)

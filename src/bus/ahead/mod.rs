@@ -16,9 +16,10 @@ use super::recent::Recent;
 use super::slaves::Slaves;
 use super::span::Span;
 use crate::config::{Profile, ReadAhead};
-use blocks::{Block, Known};
+use blocks::{Block, KnownRange};
 use plan::Plan;
 
+/// Sixteen for each address of a full line.
 const MOST_RANGES: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -49,7 +50,7 @@ pub struct Refresh {
 
 #[derive(Default)]
 pub struct Ahead {
-    ranges: Recent<(u8, Span), Known, MOST_RANGES>,
+    ranges: Recent<(u8, Span), KnownRange, MOST_RANGES>,
     /// Made from those and the slaves' troubles, and dropped when they change in more than a time of fetching.
     plan: Option<Plan>,
     /// No refresh is due before then. `None`: not before something has changed.
@@ -219,8 +220,8 @@ impl Ahead {
     }
 }
 
-fn known(profile: &Arc<Profile>, now: Instant) -> Known {
-    Known {
+fn known(profile: &Arc<Profile>, now: Instant) -> KnownRange {
+    KnownRange {
         profile: profile.clone(),
         asked: now,
         fetched: None,

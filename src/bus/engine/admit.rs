@@ -24,7 +24,7 @@ pub fn failure(outcome: Outcome, request: &[u8]) -> Answer {
     Answer::local(outcome, Some(exception::reply(request, code)))
 }
 
-pub enum Decision {
+pub enum Fate {
     Answer(Answer),
     /// It may not be sent yet, and holds nobody up meanwhile.
     Hold(Hold),
@@ -34,12 +34,12 @@ pub enum Decision {
 
 impl<T> Engine<T> {
     /// What is to become of the head of `client`'s queue now.
-    pub(super) fn decide(&mut self, client: ClientId, now: Instant) -> Option<Decision> {
+    pub(super) fn decide(&mut self, client: ClientId, now: Instant) -> Option<Fate> {
         let head @ Waiter { job, .. } = self.queues.head(client)?;
         // "Busy" would tell the client of a write that has been tried that it was never sent.
         let fail = |outcome| {
             let answer = head.failure().cloned().unwrap_or_else(|| failure(outcome, &job.request));
-            Some(Decision::Answer(answer))
+            Some(Fate::Answer(answer))
         };
         if self.link == LinkState::Down {
             return fail(Outcome::Down);
@@ -62,7 +62,7 @@ impl<T> Engine<T> {
             Admission::Rationed { share, is_probe } => (Some(share), is_probe),
             Admission::Denied if head.is_read() => return fail(Outcome::Offline),
             Admission::Denied => {
-                return Some(Decision::Hold(Hold { until: now + AT_ONCE, reason: Wait::Ration }));
+                return Some(Fate::Hold(Hold { until: now + AT_ONCE, reason: Wait::Ration }));
             }
         };
         if !is_probe {
@@ -71,12 +71,12 @@ impl<T> Engine<T> {
                 if known { self.cache.get_part(job, now) } else { self.cache.get(job, now) };
             if reply.is_some() {
                 let answer = Answer { source: Source::Cache, ..Answer::local(Outcome::Ok, reply) };
-                return Some(Decision::Answer(answer));
+                return Some(Fate::Answer(answer));
             }
         }
         let request = head.repeats().map_or(&job.request, |(read, _)| read);
         let hold = self.line.hold(job.address, request, &job.profile, &self.slaves, now);
-        Some(hold.map_or(Decision::Queue(ration), Decision::Hold))
+        Some(hold.map_or(Fate::Queue(ration), Fate::Hold))
     }
 
     /// Answers `client`'s requests until one needs the line, and hands that to the scheduler.
@@ -96,9 +96,9 @@ impl<T> Engine<T> {
     }
 
     /// Returns whether the head has been answered.
-    pub(super) fn carry_out(&mut self, client: ClientId, decision: Decision, now: Instant) -> bool {
+    pub(super) fn carry_out(&mut self, client: ClientId, decision: Fate, now: Instant) -> bool {
         let (standing, hold) = match decision {
-            Decision::Answer(answer) => {
+            Fate::Answer(answer) => {
                 let Some(mut head) = self.queues.pop(client) else { return false };
                 if head.has_expired(now) {
                     head.queue_wait.get_or_insert(now.saturating_duration_since(head.job.received));
@@ -106,11 +106,9 @@ impl<T> Engine<T> {
                 self.answer(head, answer, now);
                 return true;
             }
-            Decision::Hold(hold) => {
-                (Standing::Held { reason: hold.reason, since: now }, Some(hold))
-            }
-            Decision::Queue(None) => (Standing::Ready, None),
-            Decision::Queue(Some(_)) => (Standing::Rationed, None),
+            Fate::Hold(hold) => (Standing::Held { reason: hold.reason, since: now }, Some(hold)),
+            Fate::Queue(None) => (Standing::Ready, None),
+            Fate::Queue(Some(_)) => (Standing::Rationed, None),
         };
         let half_closed = self.queues.of(client).is_some_and(|queue| queue.half_closed);
         let patience = self.config().queue_timeout;

@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use super::admit::{Decision, failure};
-use super::{Action, Engine, Flight, Waiting, stand};
+use super::admit::{Fate, failure};
+use super::{Action, Engine, Flight, Idle, stand};
 use crate::bus::Job;
 use crate::bus::ahead::Refresh;
 use crate::bus::batch::{Batch, Form};
@@ -14,7 +14,6 @@ use crate::bus::span::Span;
 use crate::bus::waiter::{Standing, Try, Waiter};
 use crate::config::Profile;
 use crate::exchange::{BusEvent, Fault, Outcome, Wait};
-use crate::link::Outgoing;
 use crate::protocol::request;
 
 impl<T> Engine<T> {
@@ -22,7 +21,7 @@ impl<T> Engine<T> {
     pub(super) fn choose(&mut self, now: Instant) -> Action {
         while let Some(turn) = self.scheduler.next(now) {
             let decision = match self.decide(turn.client, now) {
-                Some(Decision::Queue(ration)) => match self.await_silence(turn, ration, now) {
+                Some(Fate::Queue(ration)) => match self.await_silence(turn, ration, now) {
                     Ok(action) => return action,
                     Err(jammed) => jammed,
                 },
@@ -33,9 +32,9 @@ impl<T> Engine<T> {
                 self.admit(turn.client, now);
             }
         }
-        if !matches!(self.waiting, Waiting::ForRequests(_)) {
+        if !matches!(self.waiting, Idle::ForRequests(_)) {
             self.waiting =
-                if self.queues.length() == 0 { Waiting::ForRequests(now) } else { Waiting::No };
+                if self.queues.length() == 0 { Idle::ForRequests(now) } else { Idle::No };
         }
         self.refresh(now)
     }
@@ -46,12 +45,12 @@ impl<T> Engine<T> {
         turn: Turn,
         ration: Option<Share>,
         now: Instant,
-    ) -> Result<Action, Option<Decision>> {
+    ) -> Result<Action, Option<Fate>> {
         let Job { address, ref profile, ref request, received, .. } =
             self.queues.head(turn.client).ok_or(None)?.job;
         let (since, long_gap) = match self.waiting {
-            Waiting::ForSilence { since, long_gap } => (since, long_gap),
-            Waiting::No | Waiting::ForRequests(_) => (now, None),
+            Idle::ForSilence { since, long_gap } => (since, long_gap),
+            Idle::No | Idle::ForRequests(_) => (now, None),
         };
         let free_at = self.line.free_at(profile, &self.slaves);
         if free_at <= now {
@@ -69,7 +68,7 @@ impl<T> Engine<T> {
             return Ok(action);
         }
         let long_gap = long_gap.or(profile.gap.map(|_| turn.client));
-        self.waiting = Waiting::ForSilence { since, long_gap };
+        self.waiting = Idle::ForSilence { since, long_gap };
         if !self.line.heard_since(
             since.max(received).max(self.line.turnaround_until())
                 + profile.timeout
@@ -78,7 +77,7 @@ impl<T> Engine<T> {
             return Ok(self.wait(Some(free_at), now));
         }
         self.events.push(fault(Some(address), Fault::Jammed));
-        Err(Some(Decision::Answer(failure(Outcome::Damaged, request))))
+        Err(Some(Fate::Answer(failure(Outcome::Damaged, request))))
     }
 
     fn start(&mut self, turn: Turn, ration: Option<Share>, now: Instant) -> Option<Action> {
@@ -120,7 +119,7 @@ impl<T> Engine<T> {
             self.scheduler.leave(member.job.client);
             self.queues.of(member.job.client).into_iter().for_each(|queue| queue.sending = true);
         }
-        self.waiting = Waiting::No;
+        self.waiting = Idle::No;
         Some(self.transmit(batch, Some(turn), ration, now))
     }
 
@@ -134,11 +133,10 @@ impl<T> Engine<T> {
         let will_retry =
             batch.form != Form::Plain || batch.members.first().is_none_or(Waiter::may_retry);
         let (request, profile) = (batch.request.clone(), batch.profile.clone());
-        let Profile { speed, timeout, .. } = *profile;
-        let bytes =
+        let frame =
             self.line.begin(batch.address, request, profile, will_retry, &mut self.slaves, now);
         self.flight = Some(Flight { batch, turn, started: now, ration });
-        Action::Transmit(Outgoing { bytes, speed, timeout })
+        Action::Transmit(frame)
     }
 
     /// No client's request can go, so the line is free for `read_ahead = "poll"`.

@@ -8,12 +8,12 @@ use super::{Engine, Flight, Phase};
 use crate::bus::ahead::Fetch;
 use crate::bus::batch::{Batch, Form, share_of};
 use crate::bus::line::Ending;
-use crate::bus::slaves::{AT_ONCE, HABIT_LASTS};
+use crate::bus::slaves::AT_ONCE;
 use crate::bus::span::Span;
 use crate::bus::waiter::{Again, Try, Waiter};
 use crate::bus::{Answer, ClientId, Job};
 use crate::config::{Broadcast, ReadAhead};
-use crate::exchange::{BusEvent, Outcome, Source, Wait};
+use crate::exchange::{BusEvent, Outcome, REMEMBERED, Source, Wait};
 use crate::protocol::{exception, reply, request};
 
 impl<T> Engine<T> {
@@ -96,8 +96,9 @@ impl<T> Engine<T> {
             Ending::Doubtful | Ending::Sent => return,
         };
         if form == Form::Merged && matches!(fetch, Fetch::Exception | Fetch::Missed) {
+            // One client's bad range can spoil a merged read, so this is not for good.
             let unmergeable = &mut self.slaves.habits_mut(address).unmergeable;
-            unmergeable.insert(request::function(request), now + HABIT_LASTS);
+            unmergeable.insert(request::function(request), now + REMEMBERED);
             self.events.push(BusEvent::MergeRefused { address });
         }
         // What was read under the old settings must not outlive them.

@@ -68,7 +68,7 @@ struct Flight<T> {
 
 /// Why nothing is on the line.
 #[derive(Clone, Copy)]
-enum Waiting {
+enum Idle {
     No,
     ForRequests(Instant),
     /// A request is ready. `long_gap` is the first connection that has waited for its slave's `gap`.
@@ -90,7 +90,7 @@ pub struct Engine<T> {
     /// Requests from before then were meant for a link with other settings.
     link_changed: Option<Instant>,
     phase: Phase,
-    waiting: Waiting,
+    waiting: Idle,
     /// The results, for the caller to take.
     pub answers: Vec<(Job<T>, Answer)>,
     pub events: Vec<BusEvent>,
@@ -111,7 +111,7 @@ impl<T> Engine<T> {
             link: LinkState::Opening { since: now, cut_off: None },
             link_changed: None,
             phase: Phase::Running,
-            waiting: Waiting::No,
+            waiting: Idle::No,
             answers: Vec::new(),
             events: Vec::new(),
             feedback: Vec::new(),
@@ -127,8 +127,8 @@ impl<T> Engine<T> {
     }
 
     pub fn submit(&mut self, job: Job<T>, now: Instant) {
-        if let Waiting::ForRequests(since) = self.waiting {
-            self.waiting = Waiting::No;
+        if let Idle::ForRequests(since) = self.waiting {
+            self.waiting = Idle::No;
             self.scheduler.idled(now.saturating_duration_since(since));
             self.slaves.idled(since, now);
         }

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::inbox::{Inbox, State};
+use super::inbox::{Arrival, Inbox};
 use super::pace::Pace;
 use crate::bus::slaves::Asked;
 use crate::exchange::Quirk;
@@ -78,7 +78,7 @@ impl Attempt {
         // A reply that has begun may finish. Endless babble may not.
         let (timeout, latest) =
             (self.asked.timeout_at, self.asked.timeout_at + pace.longest_frame());
-        let State::Held(since) = inbox.state else { return latest };
+        let Arrival::Held(since) = inbox.state else { return latest };
         let resumes_by = since + pace.byte_timeout(0) * 4;
         // Asking again is quicker than waiting for a rest that may never come.
         if self.will_retry && pace.medium.loses_bytes && self.asked.expected.is_surely(&inbox.bytes)

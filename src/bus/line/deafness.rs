@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 use super::capabilities::Stall;
 use crate::exchange::PERSISTENT;
 
+/// About three default timeouts, so that one dead slave's first misses do not reopen a port.
 const FIRST_WAIT: Duration = Duration::from_secs(2);
+/// A line whose slaves are all off at night is disturbed no more often.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Default)]

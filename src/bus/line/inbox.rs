@@ -10,7 +10,7 @@ use crate::protocol::Framing;
 use crate::protocol::framer::{Flow, SHORTEST_REPLY};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum State {
+pub enum Arrival {
     Empty,
     /// The next lump may come until then.
     Flowing(Instant),
@@ -19,7 +19,7 @@ pub enum State {
 }
 
 pub struct Inbox {
-    pub state: State,
+    pub state: Arrival,
     pub bytes: Vec<u8>,
     /// For each byte, the latest time at which it can have begun on the wire.
     pub began: Vec<Instant>,
@@ -36,7 +36,7 @@ pub struct Inbox {
 impl Inbox {
     pub fn new() -> Self {
         Self {
-            state: State::Empty,
+            state: Arrival::Empty,
             bytes: Vec::new(),
             began: Vec::new(),
             after_silence: Vec::new(),
@@ -65,17 +65,17 @@ impl Inbox {
             self.busy_until = self.busy_until.max(Some(until));
             self.last_traffic = Some(now);
         }
-        self.state = State::Flowing(match self.state {
+        self.state = Arrival::Flowing(match self.state {
             // Mains hum gives a glitch in each cycle, which must not put off the verdict for ever.
-            State::Flowing(earlier) if is_glitch => earlier,
-            State::Flowing(earlier) => earlier.max(until),
-            State::Empty | State::Held(_) => until,
+            Arrival::Flowing(earlier) if is_glitch => earlier,
+            Arrival::Flowing(earlier) => earlier.max(until),
+            Arrival::Empty | Arrival::Held(_) => until,
         });
     }
 
     pub fn flow(&self, now: Instant) -> Flow {
         match self.state {
-            State::Flowing(until) if now < until => Flow::Flowing,
+            Arrival::Flowing(until) if now < until => Flow::Flowing,
             _ => Flow::Paused,
         }
     }
@@ -91,8 +91,8 @@ impl Inbox {
         self.began.drain(..size);
         self.after_silence.drain(..size);
         self.state = match self.state {
-            _ if self.bytes.is_empty() => State::Empty,
-            State::Flowing(until) if flow != Flow::Flowing => State::Held(until),
+            _ if self.bytes.is_empty() => Arrival::Empty,
+            Arrival::Flowing(until) if flow != Flow::Flowing => Arrival::Held(until),
             state => state,
         };
     }

@@ -28,7 +28,7 @@ use bytes::Bytes;
 use super::slaves::{Asked, Before, Hold, Slaves};
 use crate::config::{self, Broadcast, Profile};
 use crate::exchange::{BusEvent, Fault};
-use crate::link::Feedback;
+use crate::link::{Feedback, Outgoing};
 use crate::protocol::expected::Expected;
 use crate::protocol::framer::Flow;
 use crate::protocol::request;
@@ -37,7 +37,7 @@ use capabilities::{Capabilities, Stall};
 use deafness::Deafness;
 use echo::Echo;
 pub use ending::Ending;
-use inbox::{Inbox, State};
+use inbox::{Arrival, Inbox};
 use pace::Pace;
 use sort::Aftermath;
 
@@ -164,7 +164,7 @@ impl Line {
         let is_begun =
             |owed: &Expected| self.inbox.bytes.len() > 1 && owed.may_begin(&self.inbox.bytes);
         let begun = match self.inbox.state {
-            State::Flowing(until) if slaves.owed_replies().iter().any(is_begun) => Some(until),
+            Arrival::Flowing(until) if slaves.owed_replies().iter().any(is_begun) => Some(until),
             _ => None,
         };
         (after(self.inbox.last_lump) + self.pace.least_gap(profile))
@@ -214,12 +214,13 @@ impl Line {
         will_retry: bool,
         slaves: &mut Slaves,
         now: Instant,
-    ) -> Bytes {
+    ) -> Outgoing {
         // Devices that do not copy the id mostly send 0.
         self.last_id = self.last_id.checked_add(1).unwrap_or(1);
         let frame =
             Bytes::from(self.config.framing.encode_with_id(self.last_id, address, &request));
-        self.pace.switch_to(profile.speed);
+        let speed = profile.speed;
+        self.pace.switch_to(speed);
         let has_reply = self.has_reply(address, &request);
         let expected = self.expected(address, request, &profile);
         self.aftermath.begin(slaves, now);
@@ -245,7 +246,7 @@ impl Line {
             heard: Heard::Nothing,
             near_miss: None,
         });
-        frame
+        Outgoing { bytes: frame, speed, timeout: timeout_at - now }
     }
 
     /// The link has taken the frame, whose last byte is out at `end` or later. Returns the frame.
@@ -284,14 +285,14 @@ impl Line {
 
     /// When [`Self::poll`] is due if no bytes come.
     pub fn deadline(&self) -> Option<Instant> {
-        let pause = if let State::Flowing(until) = self.inbox.state { Some(until) } else { None };
+        let pause = if let Arrival::Flowing(until) = self.inbox.state { Some(until) } else { None };
         self.attempt_deadline().into_iter().chain(pause).min()
     }
 
     fn attempt_deadline(&self) -> Option<Instant> {
         let attempt = self.attempt.as_ref()?;
         Some(match self.inbox.state {
-            State::Flowing(_) | State::Held(_) if attempt.has_reply => {
+            Arrival::Flowing(_) | Arrival::Held(_) if attempt.has_reply => {
                 attempt.gives_up_at(&self.inbox, self.pace)
             }
             _ => attempt.ends_at(self.pace),
@@ -310,7 +311,7 @@ impl Line {
             ending = self.end_without_reply(findings);
         }
         // A late reply that has begun is followed to its end.
-        if self.inbox.state == State::Empty {
+        if self.inbox.state == Arrival::Empty {
             findings.slaves.expire(now);
         }
         ending

@@ -277,9 +277,13 @@ impl Line {
         }
         let is_owed =
             !odd_start && findings.slaves.take_owed((address, &pdu), id, began, findings.events);
-        if is_owed {
+        // A slow device's reply comes by itself. One that the next request sets free is a stuck one's.
+        if is_owed && self.attempt.is_none() {
             self.deafness.heard();
-        } else if !self.note_near_miss(address, &pdu, id) && began >= self.turnaround_until {
+        } else if !is_owed
+            && !self.note_near_miss(address, &pdu, id)
+            && began >= self.turnaround_until
+        {
             // After a write that seemed confirmed, this is the real confirmation, or a second one.
             if let Some((_, copy)) = self.aftermath.confirmed.take_if(|(frame, _)| frame == piece)
                 && self.pace.medium.has_wire

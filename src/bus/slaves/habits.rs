@@ -2,13 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::mem::discriminant;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::bus::ahead::Trouble;
-use crate::exchange::{PERSISTENT, Quirk};
+use crate::exchange::{PERSISTENT, Quirk, REMEMBERED};
 
-/// A habit that has not shown for so long is given up. A client's bad range can look like one.
-pub const HABIT_LASTS: Duration = Duration::from_secs(600);
 /// After so many replies in a row without padding, earlier padding is forgotten.
 const CLEAN_RUN: u8 = 8;
 
@@ -50,7 +48,7 @@ impl Padding {
     }
 }
 
-struct Sighting {
+struct OddReplies {
     quirk: Quirk,
     count: u32,
     last: Instant,
@@ -60,14 +58,14 @@ struct Sighting {
 
 /// Its odd replies, each of which one key would accept. At most one of each kind.
 #[derive(Default)]
-pub struct Quirks(Vec<Sighting>);
+pub struct Quirks(Vec<OddReplies>);
 
 impl Quirks {
     pub fn add(&mut self, quirk: Quirk, now: Instant) {
-        let before = self.0.iter().find(|it| it.quirk == quirk && now < it.last + HABIT_LASTS);
+        let before = self.0.iter().find(|it| it.quirk == quirk && now < it.last + REMEMBERED);
         let count = before.map_or(1, |it| it.count.saturating_add(1));
         self.0.retain(|it| discriminant(&it.quirk) != discriminant(&quirk));
-        self.0.push(Sighting { quirk, count, last: now, is_latest: true });
+        self.0.push(OddReplies { quirk, count, last: now, is_latest: true });
     }
 
     pub fn answered(&mut self) {
@@ -77,8 +75,9 @@ impl Quirks {
     /// One odd reply among good ones may be an accident, or the confirmation of a new address. But
     /// many devices are odd only in confirming a write, which may be rare among the reads.
     pub fn list(&self, now: Instant) -> Vec<Quirk> {
-        let is_habit = |it: &Sighting| it.count >= PERSISTENT || it.quirk == Quirk::Strict;
-        let is_shown = |it: &&Sighting| it.is_latest || is_habit(it) && now < it.last + HABIT_LASTS;
+        let is_habit = |it: &OddReplies| it.count >= PERSISTENT || it.quirk == Quirk::Strict;
+        let is_shown =
+            |it: &&OddReplies| it.is_latest || is_habit(it) && now < it.last + REMEMBERED;
         let mut quirks: Vec<Quirk> = self.0.iter().filter(is_shown).map(|it| it.quirk).collect();
         quirks.sort();
         quirks

@@ -17,19 +17,16 @@ use std::time::{Duration, Instant};
 
 use super::{ClientId, Job};
 use crate::config::Profile;
-use crate::exchange::{Ask, BusEvent, Quirk, Wait};
+use crate::exchange::{Ask, BusEvent, MINUTE, Quirk, Wait};
 use crate::protocol::expected::Expected;
 use crate::protocol::{reply, request};
-pub use habits::{Copies, HABIT_LASTS, Habits};
+pub use habits::{Copies, Habits};
 use offline::Group;
 pub use pattern::Before;
 use ration::Ration;
 pub use ration::{AT_ONCE, Share};
-use record::{Last, Record};
+use record::{Last, SlaveRecord};
 use slow::Owed;
-
-/// A slave that has answered so lately is being polled.
-const POLLED: Duration = Duration::from_secs(60);
 
 /// A request that has gone on the line.
 pub struct Asked {
@@ -79,7 +76,7 @@ pub enum Verdict {
 
 #[derive(Default)]
 pub struct Slaves {
-    records: BTreeMap<u8, Box<Record>>,
+    records: BTreeMap<u8, Box<SlaveRecord>>,
     ration: Ration,
     /// The addresses that owe a reply. With `reply_address` or a broadcast, that matters to others too.
     debtors: BTreeSet<u8>,
@@ -90,7 +87,7 @@ pub struct Slaves {
 }
 
 impl Slaves {
-    fn record(&mut self, address: u8) -> &mut Record {
+    fn record(&mut self, address: u8) -> &mut SlaveRecord {
         if !self.touched.contains(&address) {
             self.touched.push(address);
         }
@@ -292,7 +289,7 @@ impl Slaves {
         self.debtor(asked).lateness.may_stray(asked, until);
     }
 
-    fn debtor(&mut self, asked: &Asked) -> &mut Record {
+    fn debtor(&mut self, asked: &Asked) -> &mut SlaveRecord {
         self.debtors.insert(asked.expected.address);
         self.record(asked.expected.address)
     }
@@ -385,8 +382,8 @@ impl Slaves {
     }
 
     fn share(&self, client: ClientId, is_read: bool, others_wait: bool, now: Instant) -> Share {
-        let is_polled = |record: &Record| {
-            !record.presence.is_offline() && record.answered_at.is_some_and(|at| now < at + POLLED)
+        let is_polled = |record: &SlaveRecord| {
+            !record.presence.is_offline() && record.answered_at.is_some_and(|at| now < at + MINUTE)
         };
         if others_wait || self.ration.is_wanted(client, is_read, now) {
             Share::Twentieth

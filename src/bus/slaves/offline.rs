@@ -8,18 +8,16 @@
 //! 4. Also rationed are a silent slave's writes but the first, and the new reads of a connection
 //!    whose new reads keep failing.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::turns::Turns;
 use crate::bus::ClientId;
 use crate::bus::recent::Recent;
 use crate::config::Profile;
-use crate::exchange::{Ask, PERSISTENT};
+use crate::exchange::{Ask, PERSISTENT, REMEMBERED};
 
 /// Of each slave. Few clients poll more.
 const MOST_REQUESTS: usize = 512;
-/// An ignored request that nobody has sent for so long is no longer shown.
-const SHOWN_FOR: Duration = Duration::from_secs(600);
 
 /// Requests to one slave that take turns with each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -79,7 +77,7 @@ impl Presence {
     /// The ignored requests that clients still send, in order.
     pub fn ignored(&self, now: Instant) -> Vec<Ask> {
         let is_shown =
-            |it: &Strikes| it.count >= PERSISTENT && it.is_silent && now < it.at + SHOWN_FOR;
+            |it: &Strikes| it.count >= PERSISTENT && it.is_silent && now < it.at + REMEMBERED;
         self.missed
             .range(..)
             .filter(|(_, strikes)| is_shown(strikes))

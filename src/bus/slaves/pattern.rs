@@ -11,13 +11,12 @@ use std::time::{Duration, Instant};
 use super::Asked;
 use super::offline::Presence;
 use crate::config::Profile;
-use crate::exchange::{Ask, Diagnosis, Pattern, round_up};
+use crate::exchange::{Ask, Diagnosis, MINUTE, PERSISTENT, Pattern, round_up};
 
-/// So many runs of misses are a pattern, if they came in the last minute or among the last answers.
-const PATTERN: usize = 3;
-const MINUTE: Duration = Duration::from_secs(60);
+/// Enough of each for [`CHANCE`] to be reached with room to spare.
 const MOST_MISSES: usize = 12;
 const MOST_ANSWERS: usize = 32;
+/// Three misses of a client that polls every quarter of an hour.
 const MEMORY: Duration = Duration::from_secs(3600);
 /// How likely a pattern may be to have arisen by chance.
 const CHANCE: f64 = 0.01;
@@ -27,6 +26,7 @@ const RARE: f64 = 0.25;
 const JITTER: Duration = Duration::from_millis(2);
 /// libmodbus waits 500 ms for its neighbour's reply, and takes the next frame for that.
 const NEIGHBOUR_GAP: Duration = Duration::from_millis(600);
+/// Five times what any reported device needs. A longer pause is not what a miss lacked.
 const LONGEST_GAP: Duration = Duration::from_millis(500);
 const LONGEST_REST: Duration = Duration::from_secs(5);
 /// No device falls asleep sooner.
@@ -129,7 +129,8 @@ impl Misses {
         let is_recent = |run: &&&Run| {
             run.began + MINUTE > now || self.answers - run.answers <= MOST_ANSWERS as u64
         };
-        let goes_on = sometimes.iter().filter(is_felt).filter(is_recent).count() >= PATTERN;
+        let goes_on =
+            sometimes.iter().filter(is_felt).filter(is_recent).count() >= PERSISTENT as usize;
         let asks = presence.ignored(now);
         // A key that is set, and has not helped, is not the cure.
         let untried = match self.cause(&always, profile) {
@@ -188,7 +189,7 @@ impl Misses {
     fn explains(&self, misses: usize, circumstance: impl Fn(&Sample) -> bool) -> bool {
         let alike = self.answered.iter().filter(|sample| circumstance(sample)).count();
         let share = (alike + 1) as f64 / (self.answered.len() + 2) as f64;
-        misses >= PATTERN && share <= RARE && share.powi(misses as i32) < CHANCE
+        misses >= PERSISTENT as usize && share <= RARE && share.powi(misses as i32) < CHANCE
     }
 }
 

@@ -23,7 +23,7 @@ pub enum Last {
 }
 
 #[derive(Default)]
-pub struct Record {
+pub struct SlaveRecord {
     pub lateness: Lateness,
     pub presence: Presence,
     pub habits: Habits,
@@ -43,7 +43,7 @@ pub struct Record {
     shown_up: Option<bool>,
 }
 
-impl Record {
+impl SlaveRecord {
     pub fn damaged(&mut self) {
         let before = if let Last::Damage(count) = self.last { count } else { 0 };
         self.last = Last::Damage(before.saturating_add(1));

@@ -209,7 +209,9 @@ impl Lateness {
         let window = now.max(*timeout_at) + profile.late_window();
         let until = window.max(usual.min(owed.forget_at));
         owed = owed.held(until);
-        if self.may_be_slow(profile, now) {
+        // Answers to other requests do not make this a first miss, or it could renew the window for ever.
+        let is_second = |old: &Owed| old.origin == Origin::Missed && old.would_answer(expected);
+        if self.may_be_slow(profile, now) || self.owed.iter().any(is_second) {
             let is_repeat =
                 |old: &Owed| old.origin == Origin::Doubted && old.would_answer(expected);
             if self.owed.iter().any(is_repeat) {

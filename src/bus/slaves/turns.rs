@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use crate::bus::recent::Recent;
 
+/// Three groups of each address fit.
 const MOST_PLACES: usize = 1024;
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Standing {
+enum Claim {
     #[default]
     Content,
     /// Since the last turn was taken.
@@ -19,14 +20,14 @@ enum Standing {
 }
 
 #[derive(Default)]
-struct Place {
+struct Contender {
     /// The last turn that it took. They count from 1.
     last_turn: u64,
-    standing: Standing,
+    standing: Claim,
 }
 
 pub struct Turns<K> {
-    places: Recent<K, Place, MOST_PLACES>,
+    places: Recent<K, Contender, MOST_PLACES>,
     taken: u64,
     /// A turn has been given, and nobody else gets one until it is taken or this time has come.
     kept_until: Option<Instant>,
@@ -41,33 +42,33 @@ impl<K> Default for Turns<K> {
 impl<K: Ord + Copy> Turns<K> {
     /// Whether `key` may go now, where a turn `is_due` and is kept for `patience`.
     pub fn ask(&mut self, key: K, is_due: bool, patience: Duration, now: Instant) -> bool {
-        let place = self.places.touch(key, Place::default);
-        if place.standing == Standing::HasTurn {
+        let place = self.places.touch(key, Contender::default);
+        if place.standing == Claim::HasTurn {
             return true;
         }
-        place.standing = Standing::Refused;
+        place.standing = Claim::Refused;
         let own_last_turn = place.last_turn;
         if !is_due || self.kept_until.is_some_and(|until| now < until) {
             return false;
         }
         let was_kept = self.kept_until.replace(now + patience).is_some();
         let earlier = self.places.range(..).filter(|(_, place)| {
-            !was_kept && place.standing == Standing::Refused && place.last_turn < own_last_turn
+            !was_kept && place.standing == Claim::Refused && place.last_turn < own_last_turn
         });
         let winner = earlier.min_by_key(|(_, place)| place.last_turn).map_or(key, |(key, _)| *key);
-        self.places.touch(winner, Place::default).standing = Standing::HasTurn;
+        self.places.touch(winner, Contender::default).standing = Claim::HasTurn;
         winner == key
     }
 
     pub fn taken(&mut self, key: K) {
         (self.taken, self.kept_until) = (self.taken + 1, None);
         for (_, place) in self.places.range_mut(..) {
-            if place.standing == Standing::Refused {
-                place.standing = Standing::Content;
+            if place.standing == Claim::Refused {
+                place.standing = Claim::Content;
             }
         }
-        let place = Place { last_turn: self.taken, standing: Standing::Content };
-        *self.places.touch(key, Place::default) = place;
+        let place = Contender { last_turn: self.taken, standing: Claim::Content };
+        *self.places.touch(key, Contender::default) = place;
     }
 
     /// Those for which `is_gone` holds need no turn any more.

@@ -194,3 +194,34 @@ fn without_strict_padding_is_dropped_and_a_reply_shorter_than_its_count_is_not_p
         assert_eq!(script.ask(1, &read(0, 1)).answer.reply.unwrap(), hex(wanted));
     }
 }
+
+#[test]
+fn a_device_whose_hang_up_comes_sooner_or_later_loses_no_write() {
+    let mut script = device("");
+    for linger in [30, 70, 45, 120] {
+        script.world.linger = Some(ms(linger));
+        (0..2).for_each(|offset| _ = script.expect(1, &write(offset, 1)));
+    }
+}
+
+#[test]
+fn a_dongle_that_stays_one_reply_behind_is_replaced() {
+    let (mut script, mut held, mut id) = (device("timeout = \"150ms\""), Vec::new(), 0);
+    let host = script.world.host.clone();
+    script.slaves = Box::new(move |a, pdu| {
+        id += 1;
+        let reply = Framing::Mbap.encode_with_id(id, a, &answer(a.into(), pdu));
+        let is_stuck = host.0.borrow().opens == 1;
+        vec![(1, if is_stuck { std::mem::replace(&mut held, reply) } else { reply })]
+    });
+    (1..=3).for_each(|unit| assert_ne!(script.ask(unit, &read(0, 1)).answer.outcome, Outcome::Ok));
+    (1..=3).for_each(|unit| _ = script.expect(unit, &read(0, 1)));
+}
+
+#[test]
+fn a_converter_may_acknowledge_a_request_only_with_its_long_reply() {
+    let mut script = Script::on(CONVERTER, "timeout = \"150ms\"", healthy);
+    (script.lump, script.world.host.0.borrow_mut().is_clogged) = (300, true);
+    script.expect(1, &read(0, 100));
+    assert_eq!(script.world.reopened(), 0);
+}

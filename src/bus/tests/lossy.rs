@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::ms;
-use super::script::{Script, healthy};
+use super::script::{Script, healthy, poller};
 use super::slaves::{good, read, write};
 use super::world::{CONVERTER, TCP};
 use crate::exchange::{BusEvent, Outcome, SlaveState, Snapshot, Wait};
@@ -188,4 +188,39 @@ fn a_rest_a_gap_and_a_turnaround_are_reported() {
         waits(&script),
         [(Wait::Rest, ms(1000)), (Wait::Gap, ms(50)), (Wait::Turnaround, ms(100))]
     );
+}
+
+#[test]
+fn two_reads_in_doubt_do_not_repeat_each_other_for_ever() {
+    for (keys, every) in
+        ["rest = \"100ms\"", "gap = \"20ms\""].into_iter().flat_map(|it| [(it, 20), (it, 31)])
+    {
+        let (mut script, mut frames) = (misses(keys, &[]), 0);
+        script.slaves = Box::new(move |a, pdu| {
+            frames += 1;
+            Vec::from_iter((frames % every != 0 || frames > 200).then(|| (0, good(a, pdu))))
+        });
+        let mut pollers = [
+            poller(1, 1, 1, |n| read(n as u16 % 9, 1)),
+            poller(2, 1, 1, |n| read(20 + n as u16 % 9, 1)),
+        ];
+        script.poll(&mut pollers, ms(60_000));
+        let retries =
+            script.world.engine.events.iter().filter(|it| matches!(it, BusEvent::Retry { .. }));
+        assert!(retries.count() <= 30, "{keys}");
+    }
+}
+
+#[test]
+fn an_ignored_read_between_answered_ones_does_not_renew_the_window_for_ever() {
+    let mut script = misses("offline_after = 0", &[]);
+    script.slaves = Box::new(|a, pdu| if pdu == read(9, 1) { Vec::new() } else { healthy(a, pdu) });
+    let mut turn = 0;
+    script.ask(1, &read(9, 1));
+    let ticket = script.submit(1, 1, &read(0, 1));
+    while !script.done.contains_key(&ticket) {
+        turn += 1;
+        script.ask(1, &if turn % 2 == 1 { hex("04 0000 0001") } else { read(9, 1) });
+        assert!(turn < 8, "it is still held");
+    }
 }

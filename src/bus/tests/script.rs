@@ -1,6 +1,6 @@
 //! A [`World`] with scripted slaves, for tests of one case each.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::ms;
 use super::slaves::{answer, good};
 use super::world::{Sent, World};
-use crate::bus::{Answer, ClientId};
+use crate::bus::{Answer, ClientId, Job};
 use crate::config::Priority;
 use crate::exchange::{BusEvent, Outcome, Quirk};
 
@@ -28,6 +28,7 @@ pub fn only_the_first(address: u8, pdu: &[u8]) -> Bursts {
 pub struct Done {
     pub answer: Answer,
     pub took: Duration,
+    pub job: Rc<Job<u32>>,
 }
 
 /// A client that keeps `depth` requests outstanding, and rests at least a while after a failure.
@@ -67,6 +68,10 @@ pub struct Script {
     pub echo: fn(&[u8]) -> Vec<u8>,
     /// The time, for slaves that go by it.
     pub clock: Rc<Cell<Instant>>,
+    /// The frame that they are asked to answer, for slaves that look at more than its address and PDU.
+    pub hearing: Rc<RefCell<Option<Sent>>>,
+    /// On `tcp://`, their intact RTU frames are sent as Modbus TCP, with the request's id.
+    pub reframes: bool,
     pub sent: Vec<Sent>,
     pub done: BTreeMap<u32, Done>,
 }
@@ -76,20 +81,24 @@ impl Script {
         Self::on("/dev/null", keys, slaves)
     }
 
-    /// On `tcp://`, the slaves' intact RTU frames are sent as Modbus TCP, with the request's id.
     pub fn on(device: &str, keys: &str, slaves: impl FnMut(u8, &[u8]) -> Bursts + 'static) -> Self {
-        let (world, slaves) = (World::on(device, keys), Box::new(slaves));
-        let mut script = Self {
+        let mut script = Self::of(World::on(device, keys), Box::new(slaves));
+        script.pass(ms(1000));
+        script
+    }
+
+    pub fn of(world: World, slaves: Slaves) -> Self {
+        Self {
             clock: Rc::new(Cell::new(world.now)),
             world,
             slaves,
             lump: 1,
             echo: |_| Vec::new(),
+            hearing: Rc::default(),
+            reframes: true,
             sent: Vec::new(),
             done: BTreeMap::new(),
-        };
-        script.pass(ms(1000));
-        script
+        }
     }
 
     pub fn submit(&mut self, client: ClientId, unit: u8, request: &[u8]) -> u32 {
@@ -97,24 +106,25 @@ impl Script {
     }
 
     /// Does all that is due now.
-    fn settle(&mut self) {
+    pub fn settle(&mut self) {
         while let Some(sent) = self.world.turn() {
             self.clock.set(sent.at);
+            self.hearing.replace(Some(sent.clone()));
             self.world.echo(&sent, &(self.echo)(&sent.frame), self.lump);
             let mut start = sent.end + sent.speed.t35();
             for (silence, bytes) in (self.slaves)(sent.address, &sent.pdu) {
-                let bytes = self.world.reframe(sent.id, bytes);
+                let bytes = if self.reframes { self.world.reframe(sent.id, bytes) } else { bytes };
                 start = self.world.emit(start + ms(silence), &bytes, self.lump);
             }
             self.sent.push(sent);
         }
         for (job, answer) in self.world.engine.answers.drain(..) {
-            let done = Done { answer, took: self.world.now - job.received };
-            assert!(self.done.insert(job.ticket, done).is_none(), "answered twice");
+            let done = Done { answer, took: self.world.now - job.received, job: job.into() };
+            assert!(self.done.insert(done.job.ticket, done).is_none(), "answered twice");
         }
     }
 
-    fn advance(&mut self, limit: Instant) {
+    pub fn advance(&mut self, limit: Instant) {
         self.world.now = self.world.next_event().map_or(limit, |next| next.min(limit));
         self.settle();
     }
@@ -162,7 +172,7 @@ impl Script {
         outcome: Outcome,
         code: u8,
     ) -> Duration {
-        let Done { answer, took } = self.ask(unit, request);
+        let Done { answer, took, .. } = self.ask(unit, request);
         assert_eq!(
             (answer.outcome, answer.reply.as_deref()),
             (outcome, Some(&[request[0] | 0x80, code][..]))

@@ -10,14 +10,14 @@ use crate::exchange::{BusEvent, Fault, Outage};
 use crate::link::{Feedback, Link, News, Outgoing, Watch};
 use crate::protocol::timing::Speed;
 
-enum State {
+enum PortState {
     Open(Port),
     Closed { retry_at: Instant },
 }
 
 pub struct SerialLink {
     config: config::Port,
-    state: State,
+    state: PortState,
     /// The slaves' own speeds that the driver has refused since the port was opened.
     refused_speeds: Vec<Speed>,
     /// The last one that was logged, so that reopening the port does not repeat it.
@@ -26,7 +26,7 @@ pub struct SerialLink {
 
 impl SerialLink {
     pub fn new(config: config::Port, now: Instant) -> Self {
-        let state = State::Closed { retry_at: now };
+        let state = PortState::Closed { retry_at: now };
         Self { config, state, refused_speeds: Vec::new(), priority_warning: None }
     }
 
@@ -44,7 +44,7 @@ impl SerialLink {
             tracing::warn!("{warning}");
         }
         self.refused_speeds.clear();
-        self.state = State::Open(port);
+        self.state = PortState::Open(port);
     }
 
     fn lose(&mut self, error: Error, news: &mut Vec<News>) {
@@ -55,7 +55,7 @@ impl SerialLink {
             Cause::Held(_) => (Duration::from_millis(750), Outage::Held),
             _ => (Duration::from_millis(250), Outage::Port),
         };
-        self.state = State::Closed { retry_at: Instant::now() + pause };
+        self.state = PortState::Closed { retry_at: Instant::now() + pause };
         news.extend([News::Event(BusEvent::Down(error.to_string(), outage)), News::Lost]);
     }
 }
@@ -63,12 +63,12 @@ impl SerialLink {
 impl Link for SerialLink {
     fn poll(&mut self, now: Instant, _: bool, buffer: &mut [u8], news: &mut Vec<News>) -> usize {
         match &mut self.state {
-            State::Open(port) => match port.follow_up(now).and_then(|()| port.read(buffer)) {
+            PortState::Open(port) => match port.follow_up(now).and_then(|()| port.read(buffer)) {
                 Ok(bytes) => return bytes.len(),
                 Err(error) => self.lose(error, news),
             },
-            State::Closed { retry_at } if *retry_at <= now => self.open(news),
-            State::Closed { .. } => {}
+            PortState::Closed { retry_at } if *retry_at <= now => self.open(news),
+            PortState::Closed { .. } => {}
         }
         0
     }
@@ -80,7 +80,7 @@ impl Link for SerialLink {
         alive: &dyn Fn(),
         news: &mut Vec<News>,
     ) -> Option<Instant> {
-        let State::Open(port) = &mut self.state else { return None };
+        let PortState::Open(port) = &mut self.state else { return None };
         if self.refused_speeds.contains(&speed) {
             return None;
         }
@@ -100,13 +100,15 @@ impl Link for SerialLink {
     }
 
     fn reopen(&mut self, news: &mut Vec<News>) {
-        self.state = State::Closed { retry_at: Instant::now() };
+        self.state = PortState::Closed { retry_at: Instant::now() };
         self.open(news);
     }
 
     /// A bad character always shows as some trouble too, so the driver is asked only then.
     fn hear(&mut self, feedback: Feedback, _: Instant, news: &mut Vec<News>) {
-        let (Feedback::Trouble, State::Open(port)) = (feedback, &mut self.state) else { return };
+        let (Feedback::Trouble, PortState::Open(port)) = (feedback, &mut self.state) else {
+            return;
+        };
         let new = port.new_errors();
         for (kind, count) in [
             (Fault::Framing, new.framing),
@@ -120,13 +122,13 @@ impl Link for SerialLink {
 
     fn deadline(&self, _: bool) -> Option<Instant> {
         match &self.state {
-            State::Open(port) => port.deadline(),
-            State::Closed { retry_at } => Some(*retry_at),
+            PortState::Open(port) => port.deadline(),
+            PortState::Closed { retry_at } => Some(*retry_at),
         }
     }
 
     fn watch(&self) -> Option<Watch<'_>> {
-        let State::Open(port) = &self.state else { return None };
+        let PortState::Open(port) = &self.state else { return None };
         Some(Watch::Readable(port.as_fd()))
     }
 }

@@ -5,6 +5,7 @@
 
 use std::time::{Duration, Instant};
 
+/// Short beside the default timeout, and long beside a handshake on a local network.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 /// Also the pause where no request waits, and a try only shows whether the device is there.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);

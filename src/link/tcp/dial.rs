@@ -10,7 +10,7 @@ use super::{Cause, own};
 use crate::config::Network;
 use crate::link::Watch;
 
-enum Step {
+enum DialStep {
     Resolving,
     /// `until` is the end of this address's share of the time.
     Connecting {
@@ -24,7 +24,7 @@ pub struct Dialer {
     resolver: Resolver,
     /// One that outlasts its try serves the next, so a resolver that is always slow still works.
     lookup: Option<Lookup>,
-    step: Step,
+    step: DialStep,
     untried: VecDeque<SocketAddr>,
     /// Why the addresses so far have failed.
     cause: Option<Cause>,
@@ -33,27 +33,27 @@ pub struct Dialer {
 
 impl Dialer {
     pub fn new(config: Network, resolver: Resolver, now: Instant) -> Self {
-        let (step, untried) = (Step::Resolving, VecDeque::new());
+        let (step, untried) = (DialStep::Resolving, VecDeque::new());
         Self { config, resolver, lookup: None, step, untried, cause: None, ends_at: now }
     }
 
     /// Begins a try. [`Self::poll`] carries it out.
     pub fn begin(&mut self, now: Instant) {
-        (self.step, self.cause) = (Step::Resolving, None);
+        (self.step, self.cause) = (DialStep::Resolving, None);
         self.ends_at = now + self.config.connect_timeout;
     }
 
     /// The result of the try, once it has one.
     pub fn poll(&mut self, now: Instant) -> Option<Result<Connection, Cause>> {
-        match std::mem::replace(&mut self.step, Step::Resolving) {
-            Step::Resolving => match self.addresses(now)? {
+        match std::mem::replace(&mut self.step, DialStep::Resolving) {
+            DialStep::Resolving => match self.addresses(now)? {
                 Ok(addresses) => self.untried = addresses.into(),
                 Err(cause) => return Some(Err(cause)),
             },
-            Step::Connecting { connection, until } => match connection.is_made() {
+            DialStep::Connecting { connection, until } => match connection.is_made() {
                 Ok(true) => return Some(Ok(connection)),
                 Ok(false) if now < until => {
-                    self.step = Step::Connecting { connection, until };
+                    self.step = DialStep::Connecting { connection, until };
                     return None;
                 }
                 Ok(false) => self.note(Cause::Silent(self.config.connect_timeout)),
@@ -68,7 +68,7 @@ impl Dialer {
             match Connection::start(address, now) {
                 Ok(connection) => {
                     let until = now + self.share(now);
-                    self.step = Step::Connecting { connection, until };
+                    self.step = DialStep::Connecting { connection, until };
                     return None;
                 }
                 Err(error) => self.note(error.into()),
@@ -80,15 +80,15 @@ impl Dialer {
 
     pub fn deadline(&self) -> Instant {
         match self.step {
-            Step::Resolving => self.ends_at,
-            Step::Connecting { until, .. } => until,
+            DialStep::Resolving => self.ends_at,
+            DialStep::Connecting { until, .. } => until,
         }
     }
 
     pub fn watch(&self) -> Option<Watch<'_>> {
         match &self.step {
-            Step::Resolving => self.lookup.as_ref().map(Lookup::watch),
-            Step::Connecting { connection, .. } => Some(Watch::Writable(connection.fd())),
+            DialStep::Resolving => self.lookup.as_ref().map(Lookup::watch),
+            DialStep::Connecting { connection, .. } => Some(Watch::Writable(connection.fd())),
         }
     }
 

@@ -11,6 +11,7 @@ use crate::link::{Waker, Watch};
 
 /// A link has one lookup at a time. This also bounds those that reloads have left behind.
 const MOST_THREADS: usize = 512;
+/// They share one `connect_timeout`.
 const MOST_ADDRESSES: usize = 16;
 
 static THREADS: AtomicUsize = AtomicUsize::new(0);
@@ -37,19 +38,19 @@ impl Drop for Permit {
     }
 }
 
-struct Shared {
+struct Resolution {
     result: OnceLock<Result<Vec<SocketAddr>, Cause>>,
     done: Waker,
 }
 
-pub struct Lookup(Arc<Shared>);
+pub struct Lookup(Arc<Resolution>);
 
 impl Lookup {
     pub fn start(endpoint: &Endpoint, resolver: Resolver) -> Result<Self, Cause> {
         let permit = Permit::take()
             .ok_or_else(|| Cause::Unresolved("too many lookups are unanswered".to_owned()))?;
         let done = Waker::new().map_err(Cause::of_resolving)?;
-        let shared = Arc::new(Shared { result: OnceLock::new(), done });
+        let shared = Arc::new(Resolution { result: OnceLock::new(), done });
         let (host, port, lookup) = (endpoint.host.clone(), endpoint.port, Self(shared.clone()));
         let work = move || {
             let _permit = permit;

@@ -1,6 +1,6 @@
 //! A TCP connection as a bus's link: made, kept, and made again.
 //!
-//! This file, [`backoff`], [`reuse`] and [`session`] are pure. They reach the network through [`Sockets`].
+//! This file, [`backoff`], [`reuse`] and [`visit`] are pure. They reach the network through [`Sockets`].
 
 mod backoff;
 mod connection;
@@ -10,10 +10,10 @@ mod lookup;
 mod own;
 mod probe;
 mod reuse;
-mod session;
 mod sockets;
 #[cfg(test)]
 mod tests;
+mod visit;
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -22,36 +22,34 @@ use bytes::Bytes;
 
 use super::{Feedback, Link, News, Outgoing, Watch};
 use crate::config::Network;
-use crate::exchange::{BusEvent, Outage, PERSISTENT};
+use crate::exchange::{BusEvent, MINUTE, Outage, PERSISTENT};
 use backoff::Backoff;
 pub use error::Cause;
 pub use lookup::system_resolver as resolve;
 pub use own::{OwnListener, reaches};
 pub use probe::probe;
 use reuse::Reuse;
-use session::Session;
 pub use sockets::{Sockets, SystemSockets};
+use visit::Visit;
 
 /// A device that was down for hanging up is up again once it answers, or keeps a connection so long.
 const STEADY: Duration = Duration::from_secs(3);
-/// For so long after a reply, hang-ups are the requests' fault, and no outage.
-const LATELY: Duration = Duration::from_secs(60);
 
 const ONE_REPLY: &str = "hangs up after each reply, so each request gets a new connection";
 const SOME_REQUESTS: &str =
     "hangs up on some requests. Check whether a client asks for a unit or register that it lacks";
 
-enum State {
+enum ConnectionState {
     /// Until [`Backoff`] allows the next try.
     Closed,
     Dialing,
-    Open(Session),
+    Open(Visit),
 }
 
 pub struct TcpLink<S> {
     config: Network,
     sockets: S,
-    state: State,
+    state: ConnectionState,
     backoff: Backoff,
     reuse: Reuse,
     replied_at: Option<Instant>,
@@ -70,7 +68,7 @@ impl<S: Sockets> TcpLink<S> {
         Self {
             config,
             sockets,
-            state: State::Closed,
+            state: ConnectionState::Closed,
             backoff: Backoff::default(),
             reuse: Reuse::new(),
             replied_at: None,
@@ -82,16 +80,16 @@ impl<S: Sockets> TcpLink<S> {
     }
 
     fn dial(&mut self, now: Instant, news: &mut Vec<News>) {
-        let mut session = match self.sockets.dialled(now) {
+        let mut visit = match self.sockets.dialled(now) {
             None => return,
             Some(Err(cause)) => return self.fail(&cause, news),
-            Some(Ok(dialled)) => Session::new(dialled, now),
+            Some(Ok(dialled)) => Visit::new(dialled, now),
         };
         tracing::debug!(device = %self.config.endpoint, "connected");
         // After a failure, no request is risked on a connection that may yet be refused.
-        let accepted_at = if self.backoff.has_failed() { session.accepted_at } else { now };
-        session.held_until = Some(accepted_at.max(now + self.config.connect_delay));
-        self.state = State::Open(session);
+        let accepted_at = if self.backoff.has_failed() { visit.accepted_at } else { now };
+        visit.held_until = Some(accepted_at.max(now + self.config.connect_delay));
+        self.state = ConnectionState::Open(visit);
         news.push(News::Opening);
     }
 
@@ -113,10 +111,9 @@ impl<S: Sockets> TcpLink<S> {
         buffer: &mut [u8],
         news: &mut Vec<News>,
     ) -> usize {
-        let State::Open(session) = &mut self.state else { return 0 };
+        let ConnectionState::Open(visit) = &mut self.state else { return 0 };
         // Its client is about to hear that it failed, so it must not arrive after all.
-        if session.deliver_by.take_if(|due| *due <= now).is_some() && !self.sockets.has_delivered()
-        {
+        if visit.deliver_by.take_if(|due| *due <= now).is_some() && !self.sockets.has_delivered() {
             self.reopen(news);
             return 0;
         }
@@ -124,7 +121,7 @@ impl<S: Sockets> TcpLink<S> {
             self.hung_up(now, wanted, news);
             return 0;
         };
-        match (session.is_flooded(count, now), session.is_settling()) {
+        match (visit.is_flooded(count, now), visit.is_settling()) {
             (true, true) => self.fail(&Cause::Floods, news),
             (true, false) => self.reopen(news),
             // A greeting, or an old reply: nothing has been asked on this connection.
@@ -135,9 +132,9 @@ impl<S: Sockets> TcpLink<S> {
             }
             (false, _) if count > 0 => return count,
             (false, _) => {
-                let is_ready = session.held_until.take_if(|until| *until <= now).is_some();
+                let is_ready = visit.held_until.take_if(|until| *until <= now).is_some();
                 let is_up = match self.outage {
-                    Some(Outage::HangsUp) => session.made + STEADY <= now,
+                    Some(Outage::HangsUp) => visit.made + STEADY <= now,
                     _ => is_ready,
                 };
                 if is_up {
@@ -151,19 +148,22 @@ impl<S: Sockets> TcpLink<S> {
 
     /// Requests wait on, unless it was a refusal: it may be one client's request that does this.
     fn hung_up(&mut self, now: Instant, wanted: bool, news: &mut Vec<News>) {
-        let Some(session) = self.close(true) else { return };
+        let Some(visit) = self.close(true) else { return };
         tracing::debug!(device = %self.config.endpoint, "the device has hung up");
         news.push(News::Opening);
-        match (session.requests, session.replies) {
-            (0, _) if session.is_settling() || now < session.accepted_at => {
+        match (visit.requests, visit.replies) {
+            (0, _) if visit.is_settling() || now < visit.accepted_at => {
                 return self.fail(&Cause::HangsUp, news);
             }
             (0, _) if wanted => self.backoff.failed(),
             (1.., 0) => self.hung_up_on_request(now, news),
-            (1, 1) if session.held_until.is_some() && self.remarks.insert(ONE_REPLY) => {
-                tracing::info!("{} {ONE_REPLY}", self.config.endpoint);
+            (1, 1) if visit.held_until.is_some() => {
+                self.reuse.hung_up_after(now - visit.replied_at);
+                if self.remarks.insert(ONE_REPLY) {
+                    tracing::info!("{} {ONE_REPLY}", self.config.endpoint);
+                }
             }
-            (2, 1) => self.reuse.lost_second_request(now - session.replied_at),
+            (2, 1) => self.reuse.lost_second_request(now - visit.replied_at),
             _ => {}
         }
         self.was_connected = true;
@@ -172,10 +172,11 @@ impl<S: Sockets> TcpLink<S> {
     fn hung_up_on_request(&mut self, now: Instant, news: &mut Vec<News>) {
         self.backoff.failed();
         self.hang_ups = self.hang_ups.saturating_add(1);
+        // Soon after a reply, hang-ups are the requests' fault, and no outage.
         match self.replied_at {
             _ if self.hang_ups < PERSISTENT => {}
             None => self.report_down(&Cause::HangsUpWhenAsked, news),
-            Some(at) if at + LATELY <= now => self.report_down(&Cause::HangsUpNow, news),
+            Some(at) if at + MINUTE <= now => self.report_down(&Cause::HangsUpNow, news),
             Some(_) if self.remarks.insert(SOME_REQUESTS) => {
                 tracing::warn!("{} {SOME_REQUESTS}", self.config.endpoint);
             }
@@ -183,11 +184,11 @@ impl<S: Sockets> TcpLink<S> {
         }
     }
 
-    fn close(&mut self, gently: bool) -> Option<Session> {
+    fn close(&mut self, gently: bool) -> Option<Visit> {
         self.sockets.close(gently);
-        match std::mem::replace(&mut self.state, State::Closed) {
-            State::Open(session) => Some(session),
-            State::Closed | State::Dialing => None,
+        match std::mem::replace(&mut self.state, ConnectionState::Closed) {
+            ConnectionState::Open(visit) => Some(visit),
+            ConnectionState::Closed | ConnectionState::Dialing => None,
         }
     }
 
@@ -211,15 +212,15 @@ impl<S: Sockets> Link for TcpLink<S> {
         news: &mut Vec<News>,
     ) -> usize {
         match self.state {
-            State::Closed if self.backoff.next_try(wanted).is_none_or(|at| at <= now) => {
+            ConnectionState::Closed if self.backoff.next_try(wanted).is_none_or(|at| at <= now) => {
                 self.backoff.tried(now);
                 self.sockets.dial(now);
-                self.state = State::Dialing;
+                self.state = ConnectionState::Dialing;
                 self.dial(now, news);
             }
-            State::Closed => {}
-            State::Dialing => self.dial(now, news),
-            State::Open(_) => return self.receive(now, wanted, buffer, news),
+            ConnectionState::Closed => {}
+            ConnectionState::Dialing => self.dial(now, news),
+            ConnectionState::Open(_) => return self.receive(now, wanted, buffer, news),
         }
         0
     }
@@ -231,8 +232,8 @@ impl<S: Sockets> Link for TcpLink<S> {
         _: &dyn Fn(),
         news: &mut Vec<News>,
     ) -> Option<Instant> {
-        if let State::Open(session) = &mut self.state {
-            session.asked(frame.timeout, now);
+        if let ConnectionState::Open(visit) = &mut self.state {
+            visit.asked(frame.timeout, now);
             if !self.sockets.send(&frame.bytes) {
                 self.reopen(news);
             }
@@ -241,9 +242,9 @@ impl<S: Sockets> Link for TcpLink<S> {
     }
 
     fn reopen(&mut self, news: &mut Vec<News>) {
-        let Some(session) = self.close(false) else { return };
+        let Some(visit) = self.close(false) else { return };
         tracing::debug!(device = %self.config.endpoint, "the connection is replaced");
-        if session.replies == 0 {
+        if visit.replies == 0 {
             self.backoff.failed();
         }
         (self.hang_ups, self.was_connected) = (0, true);
@@ -251,14 +252,16 @@ impl<S: Sockets> Link for TcpLink<S> {
     }
 
     fn hear(&mut self, feedback: Feedback, now: Instant, news: &mut Vec<News>) {
-        let (Feedback::Reply, State::Open(session)) = (feedback, &mut self.state) else { return };
-        session.replied(now);
+        let (Feedback::Reply, ConnectionState::Open(visit)) = (feedback, &mut self.state) else {
+            return;
+        };
+        visit.replied(now);
         self.backoff.replied();
         (self.replied_at, self.hang_ups) = (Some(now), 0);
-        if session.replies > 1 {
+        if visit.replies > 1 {
             self.reuse.replied_twice();
         } else if !self.reuse.wait.is_zero() {
-            session.held_until = Some(now + self.reuse.wait);
+            visit.held_until = Some(now + self.reuse.wait);
             news.push(News::Opening);
         }
         if self.outage.is_some() {
@@ -268,17 +271,16 @@ impl<S: Sockets> Link for TcpLink<S> {
 
     fn deadline(&self, wanted: bool) -> Option<Instant> {
         match &self.state {
-            State::Closed => self.backoff.next_try(wanted),
-            State::Dialing => Some(self.sockets.dial_deadline()),
-            State::Open(session) => {
-                let steady_at =
-                    (self.outage == Some(Outage::HangsUp)).then(|| session.made + STEADY);
-                [session.deliver_by, session.held_until, steady_at].into_iter().flatten().min()
+            ConnectionState::Closed => self.backoff.next_try(wanted),
+            ConnectionState::Dialing => Some(self.sockets.dial_deadline()),
+            ConnectionState::Open(visit) => {
+                let steady_at = (self.outage == Some(Outage::HangsUp)).then(|| visit.made + STEADY);
+                [visit.deliver_by, visit.held_until, steady_at].into_iter().flatten().min()
             }
         }
     }
 
     fn watch(&self) -> Option<Watch<'_>> {
-        self.sockets.watch().filter(|_| !matches!(self.state, State::Closed))
+        self.sockets.watch().filter(|_| !matches!(self.state, ConnectionState::Closed))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::session::Session;
+use super::visit::Visit;
 use super::{Cause, Sockets, SystemSockets, resolve};
 use crate::config::Network;
 use crate::link::{Timer, Waker};
@@ -15,17 +15,17 @@ pub fn probe(config: &Network) -> Result<(), Cause> {
     let (waker, mut timer) = (Waker::new()?, Timer::for_this_thread());
     let mut sockets = SystemSockets::new(config.clone(), resolve, Instant::now());
     sockets.dial(Instant::now());
-    let mut session = loop {
+    let mut visit = loop {
         match sockets.dialled(Instant::now()) {
-            Some(result) => break Session::new(result?, Instant::now()),
+            Some(result) => break Visit::new(result?, Instant::now()),
             None => timer.wait(&waker, sockets.watch(), Some(sockets.dial_deadline())),
         }
     };
-    let until = session.accepted_at + MOMENT;
+    let until = visit.accepted_at + MOMENT;
     while Instant::now() < until {
         timer.wait(&waker, sockets.watch(), Some(until));
         let count = sockets.receive(&mut [0; 512]).ok_or(Cause::HangsUp)?;
-        if session.is_flooded(count, Instant::now()) {
+        if visit.is_flooded(count, Instant::now()) {
             return Err(Cause::Floods);
         }
     }

@@ -222,7 +222,7 @@ fn a_flood_ends_the_connection() {
 fn clog(bench: &mut Bench) -> usize {
     for sent in 1.. {
         bench.send(&[0; 256]);
-        assert!(matches!(bench.link.state, State::Open(_)), "it ended early");
+        assert!(matches!(bench.link.state, ConnectionState::Open(_)), "it ended early");
         let is_held = |_| !bench.link.sockets.has_delivered() && (sleep(ms(5)), true).1;
         if (0..100).all(is_held) {
             return sent * 256;

@@ -21,7 +21,7 @@ const FIFO_IDLE: usize = 5;
 /// This copy in a row gets no reply, and so does each at twice the count. A power of two.
 const LONGEST_RUN: u32 = 256;
 
-pub struct Echo {
+pub struct OwnEcho {
     speed: Speed,
     /// The key `echo`.
     setting: Option<bool>,
@@ -44,7 +44,7 @@ struct Sent {
     met_damage: bool,
 }
 
-impl Echo {
+impl OwnEcho {
     pub fn new(setting: Option<bool>, speed: Speed) -> Self {
         let is_suspected = setting.is_none();
         Self {
@@ -104,11 +104,11 @@ impl Echo {
         }
         let last = self.last.take()?;
         match frame {
-            Frame::Echo if self.expects(&last, at) => {
+            Frame::OwnEcho if self.expects(&last, at) => {
                 self.copies = 0;
                 self.is_proven |= !last.is_like_request;
             }
-            Frame::Echo => {
+            Frame::OwnEcho => {
                 self.copies = self.copies.wrapping_add(1);
                 self.is_suspected = !self.is_unlikely;
             }
@@ -125,8 +125,8 @@ impl Echo {
             }
         }
         match (frame, self.setting) {
-            (Frame::Echo, Some(false)) => Some(Rejection::DeniedEcho),
-            (Frame::Echo, None) if !self.is_proven => Some(Rejection::Echo),
+            (Frame::OwnEcho, Some(false)) => Some(Rejection::DeniedEcho),
+            (Frame::OwnEcho, None) if !self.is_proven => Some(Rejection::Echo),
             _ => None,
         }
     }

@@ -27,7 +27,7 @@ pub enum Frame {
         pdu: Bytes,
     },
     /// The same bytes as our own last reply.
-    Echo,
+    OwnEcho,
     /// A request to another slave, or a reply from one.
     Foreign,
     Damaged,
@@ -132,7 +132,7 @@ impl Framer {
         // From a slave that has one of our addresses too, or our own after a long delay.
         let is_reply = reply_size(frame) == size && request_size(frame) != size;
         match rtu::decode(frame) {
-            _ if echo == Some(frame) => Frame::Echo,
+            _ if echo == Some(frame) => Frame::OwnEcho,
             Some((address, pdu)) if self.is_ours(address) && !is_reply => {
                 Frame::Request { address, pdu: Bytes::copy_from_slice(pdu) }
             }

@@ -18,14 +18,14 @@ use crate::listener::tls::Identity;
 use crate::protocol::BROADCAST;
 
 /// The master is a client from its first request until its port closes.
-pub struct Master {
+pub struct SerialMaster {
     broadcasts: Broadcasts,
     session: Session,
     /// A request waits here for the broadcasts to its own bus.
     waiting: Option<(Message, Terms)>,
 }
 
-impl Master {
+impl SerialMaster {
     pub fn new(listener: &Rc<Listener>, peer: &Peer) -> Option<Self> {
         let session = Session::open(listener, peer.clone(), Identity::default())?;
         let dispatcher = Dispatcher::apart(listener.clone(), session.handle.client.clone());

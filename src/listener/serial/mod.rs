@@ -19,11 +19,11 @@ use std::rc::Rc;
 use super::Listener;
 use crate::config::SerialListener;
 use crate::exchange::{Event, Peer};
-use master::Master;
-use port::{Report, Thread};
+use master::SerialMaster;
+use port::{PortNews, Thread};
 pub use responder::Notice;
 #[cfg(any(test, fuzzing))]
-pub use responder::{Action, Responder};
+pub use responder::{Instruction, Responder};
 
 /// Returns when the listener has stopped and its port is closed. After a reload, the port may be
 /// `handed_over` by a bus or listener that has yet to close it.
@@ -34,7 +34,7 @@ pub async fn serve(
 ) -> io::Result<()> {
     let peer = Peer::Serial(config.port.device.display().to_string().into());
     let (thread, mut reports) = Thread::start(&listener.name, config, handed_over)?;
-    let (mut master, mut stopping) = (None::<Master>, false);
+    let (mut master, mut stopping) = (None::<SerialMaster>, false);
     loop {
         let answered = async {
             match &mut master {
@@ -45,12 +45,12 @@ pub async fn serve(
         tokio::select! {
             biased;
             report = reports.recv() => match report {
-                Some(Report::Notice(Notice::Dropped(why))) => listener.reject(None, why, ""),
-                Some(Report::Notice(notice)) => {
-                    master = master.or_else(|| Master::new(&listener, &peer));
+                Some(PortNews::Notice(Notice::Dropped(why))) => listener.reject(None, why, ""),
+                Some(PortNews::Notice(notice)) => {
+                    master = master.or_else(|| SerialMaster::new(&listener, &peer));
                     if let Some(master) = &mut master { master.take(notice); }
                 }
-                Some(Report::Port(result)) => {
+                Some(PortNews::Port(result)) => {
                     master = None;
                     let result = result.as_ref().map(|()| &peer).map_err(String::as_str);
                     if !stopping {

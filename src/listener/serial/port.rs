@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
-use super::responder::{Action, Notice, Responder};
+use super::responder::{Instruction, Notice, Responder};
 use crate::config::SerialListener;
 use crate::link::serial::{self, Cause, Port};
 use crate::link::{Timer, Waker, Watch};
@@ -17,15 +17,16 @@ use crate::sync::lock;
 
 /// The longest that the port's last user is expected to keep it after a reload.
 const HANDOVER: Duration = Duration::from_secs(3);
+/// Short beside any timeout of a master.
 const HANDOVER_RETRY: Duration = Duration::from_millis(20);
 
-pub enum Report {
+pub enum PortNews {
     /// The port is open, or why it is not.
     Port(Result<(), String>),
     Notice(Notice),
 }
 
-struct Shared {
+struct PortChannel {
     /// No more than a client may have outstanding.
     answers: Mutex<Vec<(u16, Option<Bytes>)>>,
     stop: AtomicBool,
@@ -33,7 +34,7 @@ struct Shared {
 }
 
 /// Dropping it stops the thread too.
-pub struct Thread(Arc<Shared>);
+pub struct Thread(Arc<PortChannel>);
 
 impl Thread {
     /// The reports end when the thread has closed its port for good.
@@ -41,15 +42,15 @@ impl Thread {
         name: &str,
         config: SerialListener,
         handed_over: bool,
-    ) -> io::Result<(Self, mpsc::Receiver<Report>)> {
+    ) -> io::Result<(Self, mpsc::Receiver<PortNews>)> {
         let (answers, stop) = Default::default();
-        let shared = Arc::new(Shared { answers, stop, waker: Waker::new()? });
+        let shared = Arc::new(PortChannel { answers, stop, waker: Waker::new()? });
         let (reports, receiver) = mpsc::channel(16);
         let (thread, name) = (Self(shared.clone()), name.to_owned());
         let handover_until = Instant::now() + if handed_over { HANDOVER } else { Duration::ZERO };
         std::thread::Builder::new().name(format!("listener {name}")).spawn(move || {
             let timer = Timer::for_this_thread();
-            Driver { name, config, shared, reports, timer }.run(handover_until);
+            PortLoop { name, config, shared, reports, timer }.run(handover_until);
         })?;
         Ok((thread, receiver))
     }
@@ -71,15 +72,15 @@ impl Drop for Thread {
     }
 }
 
-struct Driver {
+struct PortLoop {
     name: String,
     config: SerialListener,
-    shared: Arc<Shared>,
-    reports: mpsc::Sender<Report>,
+    shared: Arc<PortChannel>,
+    reports: mpsc::Sender<PortNews>,
     timer: Timer,
 }
 
-impl Driver {
+impl PortLoop {
     fn run(&mut self, handover_until: Instant) {
         // The numbers go on, so that an answer from before the port was lost fits no new request.
         let (mut trouble, mut has_warned, mut number) = (None, false, 0);
@@ -90,7 +91,7 @@ impl Driver {
                     has_warned = true;
                 }
                 trouble = None;
-                self.report(Report::Port(Ok(())));
+                self.report(PortNews::Port(Ok(())));
                 let mut responder = Responder::new(self.config.clone(), number, Instant::now());
                 let served = self.serve(port, &mut responder);
                 number = responder.number;
@@ -105,7 +106,7 @@ impl Driver {
             }
             let retry_at = now + error.cause.retry_after();
             if trouble.as_ref() != Some(&error) {
-                self.report(Report::Port(Err(error.to_string())));
+                self.report(PortNews::Port(Err(error.to_string())));
                 trouble = Some(error);
             }
             self.sleep_until(retry_at);
@@ -130,9 +131,9 @@ impl Driver {
                 responder.receive(bytes, now);
             }
             match responder.poll(now) {
-                Action::Transmit(frame) => responder.sent(port.send(&frame, &|| ())?),
+                Instruction::Transmit(frame) => responder.sent(port.send(&frame, &|| ())?),
                 // The master stays a client, and what is known of the echo still holds.
-                Action::Reopen => {
+                Instruction::Reopen => {
                     tracing::debug!(
                         listener = self.name,
                         "reopening the port after a long silence"
@@ -140,8 +141,8 @@ impl Driver {
                     drop(port);
                     port = Port::open(&self.config.port)?;
                 }
-                Action::Wait(until) => {
-                    responder.notices.drain(..).for_each(|it| self.report(Report::Notice(it)));
+                Instruction::Wait(until) => {
+                    responder.notices.drain(..).for_each(|it| self.report(PortNews::Notice(it)));
                     if responder.has_stopped(now) {
                         return Ok(());
                     }
@@ -163,7 +164,7 @@ impl Driver {
         self.shared.stop.load(Relaxed)
     }
 
-    fn report(&self, report: Report) {
+    fn report(&self, report: PortNews) {
         // This fails only once the thread has been told to stop.
         let _ = self.reports.blocking_send(report);
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::echo::Echo;
+use super::echo::OwnEcho;
 use super::frames::{Frame, Framer};
 use crate::config::SerialListener;
 use crate::exchange::Rejection;
@@ -37,7 +37,7 @@ pub enum Notice {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Action {
+pub enum Instruction {
     /// Send this at once, and then call [`Responder::sent`].
     Transmit(Vec<u8>),
     /// Close the port and open it again, at once.
@@ -45,7 +45,7 @@ pub enum Action {
     Wait(Instant),
 }
 
-struct Turn {
+struct Floor {
     address: u8,
     request: Bytes,
     ends: Instant,
@@ -62,8 +62,8 @@ enum Stage {
 pub struct Responder {
     config: SerialListener,
     framer: Framer,
-    echo: Echo,
-    turn: Option<Turn>,
+    echo: OwnEcho,
+    turn: Option<Floor>,
     /// Of the latest request.
     pub number: u16,
     heard_at: Instant,
@@ -77,7 +77,7 @@ impl Responder {
     pub fn new(config: SerialListener, number: u16, now: Instant) -> Self {
         Self {
             framer: Framer::new(config.units.clone()),
-            echo: Echo::new(config.echo, config.port.speed),
+            echo: OwnEcho::new(config.echo, config.port.speed),
             config,
             turn: None,
             number,
@@ -112,11 +112,11 @@ impl Responder {
             }
             Frame::Request { address, pdu } => {
                 let ends = self.heard_at + self.config.reply_within;
-                self.turn = Some(Turn { address, request: pdu, ends, stage: Stage::Heard });
+                self.turn = Some(Floor { address, request: pdu, ends, stage: Stage::Heard });
                 self.number = self.number.wrapping_add(1);
             }
             Frame::Damaged => self.notices.push(Notice::Dropped(Rejection::Damaged)),
-            Frame::Echo | Frame::Foreign => {}
+            Frame::OwnEcho | Frame::Foreign => {}
         }
     }
 
@@ -130,14 +130,14 @@ impl Responder {
     /// Some requests have no reply.
     pub fn answer(&mut self, number: u16, reply: Option<Bytes>) {
         let is_awaited =
-            |turn: &mut Turn| number == self.number && matches!(turn.stage, Stage::Asked);
+            |turn: &mut Floor| number == self.number && matches!(turn.stage, Stage::Asked);
         if let Some(turn) = self.turn.take_if(is_awaited) {
-            self.turn = reply.map(|reply| Turn { stage: Stage::Answered(reply), ..turn });
+            self.turn = reply.map(|reply| Floor { stage: Stage::Answered(reply), ..turn });
         }
     }
 
     /// All bytes that arrived before `now` must have been received.
-    pub fn poll(&mut self, now: Instant) -> Action {
+    pub fn poll(&mut self, now: Instant) -> Instruction {
         if self.pause_at().is_some_and(|pause| pause <= now)
             && let Some(frame) = self.framer.end(self.echo.awaited(self.heard_at))
         {
@@ -152,7 +152,7 @@ impl Responder {
             self.lose_turn(Rejection::Late);
         }
         let (pause_at, mut reply_at) = (self.pause_at(), None);
-        if let Some(Turn { address, request, ends, stage }) = &mut self.turn {
+        if let Some(Floor { address, request, ends, stage }) = &mut self.turn {
             match stage {
                 Stage::Heard => {
                     let (number, address, pdu) = (self.number, *address, request.clone());
@@ -162,7 +162,7 @@ impl Responder {
                 Stage::Answered(reply) if pause_at.is_none() => {
                     let at = self.heard_at.max(self.sending_until) + self.config.port.speed.t35();
                     if at <= now {
-                        return Action::Transmit(rtu::encode(*address, reply));
+                        return Instruction::Transmit(rtu::encode(*address, reply));
                     }
                     reply_at = Some(at);
                 }
@@ -173,25 +173,26 @@ impl Responder {
         let closes = Some(self.sending_until).filter(|until| self.stopping && *until > now);
         let times = [pause_at, reply_at, ends, closes, self.echo.due().filter(|_| is_quiet)];
         match times.into_iter().flatten().min() {
-            Some(due) => Action::Wait(due),
+            Some(due) => Instruction::Wait(due),
             None => self.idle(now),
         }
     }
 
     /// No frame is arriving, and no reply is owed.
-    fn idle(&mut self, now: Instant) -> Action {
+    fn idle(&mut self, now: Instant) -> Instruction {
         let reopen_at = self.heard_at.max(self.sending_until).max(self.opened_at) + LONGEST_SILENCE;
         if now < reopen_at {
-            return Action::Wait(reopen_at);
+            return Instruction::Wait(reopen_at);
         }
         self.opened_at = now;
-        Action::Reopen
+        Instruction::Reopen
     }
 
     /// The reply's last bit leaves at `until`.
     pub fn sent(&mut self, until: Instant) {
         self.sending_until = until;
-        if let Some(Turn { address, request, stage: Stage::Answered(reply), .. }) = self.turn.take()
+        if let Some(Floor { address, request, stage: Stage::Answered(reply), .. }) =
+            self.turn.take()
         {
             self.echo.sent(address, &request, &reply, until);
         }

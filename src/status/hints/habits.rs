@@ -2,16 +2,18 @@
 
 use std::time::Duration;
 
-use super::super::report::{Hint, Severity, Slave};
+use super::super::report::{Hint, Severity, SlaveReport};
 use super::{OFTEN, error, many, roughly, spelt, table, title, warning};
 use crate::config::Medium;
 use crate::exchange::{Fault, Pattern, Quirk, SlaveState, round_up};
 
+/// What fits in a line on the page.
 const MOST_NAMED: usize = 3;
+/// A round figure that any round of reads fits in.
 const LEAST_CACHE: Duration = Duration::from_secs(1);
 
 /// For the quirk that `key` cures.
-pub fn odd(slave: &Slave, key: &str) -> Option<Hint> {
+pub fn odd(slave: &SlaveReport, key: &str) -> Option<Hint> {
     let quirk = *slave.record.quirks.iter().find(|quirk| quirk.key() == key)?;
     let (habit, value) = match quirk {
         Quirk::ReplyAddress(from) => (format!("answers as address {from}"), from.to_string()),
@@ -45,7 +47,7 @@ fn cure(cause: Pattern) -> (&'static str, String) {
     }
 }
 
-pub fn misses(link: Medium, slave: &Slave) -> Option<Hint> {
+pub fn misses(link: Medium, slave: &SlaveReport) -> Option<Hint> {
     let cause = slave.record.diagnosis.misses.filter(|_| is_alive(slave))?;
     let (name, missed) = (title(slave), slave.recent.faults.of(&[Fault::Timeout]));
     let finding = match missed {
@@ -74,7 +76,7 @@ pub fn misses(link: Medium, slave: &Slave) -> Option<Hint> {
     Some(warning("slave_misses", finding, advice))
 }
 
-pub fn ignores(slave: &Slave) -> Option<Hint> {
+pub fn ignores(slave: &SlaveReport) -> Option<Hint> {
     let (asks, cause) = slave.record.diagnosis.ignored.as_ref().filter(|_| is_alive(slave))?;
     let named: Vec<String> = asks.iter().take(MOST_NAMED).map(ToString::to_string).collect();
     let more = if asks.len() > MOST_NAMED { " and more" } else { "" };
@@ -89,11 +91,11 @@ pub fn ignores(slave: &Slave) -> Option<Hint> {
     Some(warning("request_ignored", finding, advice))
 }
 
-fn is_alive(slave: &Slave) -> bool {
+fn is_alive(slave: &SlaveReport) -> bool {
     matches!(slave.state, SlaveState::Up | SlaveState::Silent) && !slave.record.is_mute
 }
 
-pub fn swept(slave: &Slave) -> Option<Hint> {
+pub fn swept(slave: &SlaveReport) -> Option<Hint> {
     let sweep = slave.sweep?;
     let finding = format!(
         "{} could be read in {} in place of {}",

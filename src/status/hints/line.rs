@@ -1,18 +1,19 @@
 //! Hints about the line itself: damage, noise, the port's settings, and its load.
 
-use super::super::report::{Bus, Cause, Episode, Hint, Slave};
+use super::super::report::{BusReport, Denial, Episode, Hint, SlaveReport};
 use super::{OFTEN, about, capitalised, error, goes_on, many, speed, title, warning};
 use crate::config::Medium;
 use crate::exchange::Fault;
 use crate::exchange::advice::network_advice;
 
 const CRC_LINE: &str = "crc_line";
+/// With random arrivals, a request then waits about three transactions.
 const NEARLY_FULL: f64 = 0.85;
 const DAMAGE: [Fault; 2] = [Fault::Crc, Fault::Truncated];
 const TERMINATE: &str = "Check termination and bias: 120 Ω at both ends of the cable and nowhere \
                          else, bias resistors at one place, and a common ground.";
 
-pub fn find(bus: &Bus, episodes: &[Episode]) -> Vec<Hint> {
+pub fn find(bus: &BusReport, episodes: &[Episode]) -> Vec<Hint> {
     let mut hints = port(bus);
     // Until a slave has answered, the hint about that covers all damage.
     if bus.last_answer_seconds_ago.is_some() {
@@ -25,24 +26,26 @@ pub fn find(bus: &Bus, episodes: &[Episode]) -> Vec<Hint> {
 }
 
 /// `serial`, or on a network the log's advice about this fault.
-fn for_link(bus: &Bus, fault: Fault, serial: &str) -> String {
+fn for_link(bus: &BusReport, fault: Fault, serial: &str) -> String {
     let cure = network_advice(fault, bus.link);
     cure.map_or(serial.to_owned(), |(_, cure)| format!("{}.", capitalised(cure)))
 }
 
-fn damaged(slave: &Slave) -> u64 {
+fn damaged(slave: &SlaveReport) -> u64 {
     slave.recent.faults.of(&DAMAGE)
 }
 
-fn heard(slave: &Slave) -> u64 {
+fn heard(slave: &SlaveReport) -> u64 {
     damaged(slave) + slave.recent.replies
 }
 
 /// Damage that all slaves share is the line's, and damage that one has alone is that slave's.
-fn damage(bus: &Bus) -> Vec<Hint> {
-    let (hit, spared): (Vec<&Slave>, Vec<&Slave>) =
+fn damage(bus: &BusReport) -> Vec<Hint> {
+    let (hit, spared): (Vec<&SlaveReport>, Vec<&SlaveReport>) =
         bus.slaves.iter().filter(|slave| heard(slave) > 0).partition(|slave| damaged(slave) > 0);
-    let sum = |slaves: &[&Slave], of: fn(&Slave) -> u64| slaves.iter().map(|s| of(s)).sum::<u64>();
+    let sum = |slaves: &[&SlaveReport], of: fn(&SlaveReport) -> u64| {
+        slaves.iter().map(|s| of(s)).sum::<u64>()
+    };
     let (bad, of_hit, clean) = (sum(&hit, damaged), sum(&hit, heard), sum(&spared, heard));
     if bad < OFTEN {
         return Vec::new();
@@ -63,7 +66,7 @@ fn damage(bus: &Bus) -> Vec<Hint> {
     if others_are_spared && hit.len() <= 2 && hit.len() <= spared.len() {
         let advice = "The other slaves' replies are intact, so check this one's wires, its stub and \
                       its ground, and that no second slave has its address.";
-        let own = |slave: &&Slave| {
+        let own = |slave: &&SlaveReport| {
             let (name, bad, all) = (title(slave), damaged(slave), heard(slave));
             let finding = format!("{name} has CRC errors of its own, in {bad} of {all} replies");
             (bad > 1).then(|| about(slave, warning("crc_slave", finding, advice)))
@@ -80,21 +83,21 @@ fn damage(bus: &Bus) -> Vec<Hint> {
     vec![warning(CRC_LINE, format!("The line is noisy: CRC errors from {from}"), advice)]
 }
 
-fn noise(bus: &Bus) -> Option<Hint> {
+fn noise(bus: &BusReport) -> Option<Hint> {
     let runs = bus.recent.faults.of(&[Fault::Noise]);
     let what = if bus.link == Medium::Serial { "The line is noisy: stray" } else { "Stray" };
     let finding = format!("{what} bytes came {runs} times in the last minute");
     (runs >= OFTEN).then(|| warning("noise", finding, for_link(bus, Fault::Noise, TERMINATE)))
 }
 
-fn characters(bus: &Bus) -> Option<Hint> {
+fn characters(bus: &BusReport) -> Option<Hint> {
     let count = bus.recent.faults.of(&[Fault::Framing, Fault::Parity]);
     let finding = format!("The UART received {count} bad characters in the last minute");
     let advice = format!("Check that every slave uses {}, and check the cable.", speed(bus));
     (count >= OFTEN).then(|| warning("characters", finding, advice))
 }
 
-fn port(bus: &Bus) -> Vec<Hint> {
+fn port(bus: &BusReport) -> Vec<Hint> {
     let (notices, count) = (&bus.notices, |kind| bus.recent.faults.of(&[kind]));
     let hints = [
         notices.hears_itself.then(|| {
@@ -128,9 +131,9 @@ fn port(bus: &Bus) -> Vec<Hint> {
     hints.into_iter().flatten().collect()
 }
 
-fn load(bus: &Bus, episodes: &[Episode]) -> Option<Hint> {
+fn load(bus: &BusReport, episodes: &[Episode]) -> Option<Hint> {
     let is_busy = |e: &&Episode| {
-        e.cause == Some(Cause::Busy)
+        e.cause == Some(Denial::Busy)
             && e.address.is_none()
             && e.bus.as_ref() == Some(&bus.name)
             && goes_on(e)

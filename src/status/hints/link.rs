@@ -1,12 +1,12 @@
 //! Hints about a bus's link: a port or a connection that is down, stalls, or carries the wrong frames.
 
-use super::super::report::{Bus, Hint, Severity};
+use super::super::report::{BusReport, Hint, Severity};
 use super::{error, warning};
 use crate::config::Medium;
 use crate::exchange::{Fault, Outage, Quirk, SlaveState};
 
 /// The one cause of all that fails on this bus, if there is one.
-pub fn unusable(bus: &Bus) -> Option<Hint> {
+pub fn unusable(bus: &BusReport) -> Option<Hint> {
     if let (Some(outage), Some(why)) = (bus.outage, bus.error.as_deref()) {
         let finding = match outage {
             Outage::Port | Outage::Held => "The serial port is not open",
@@ -38,7 +38,7 @@ pub fn unusable(bus: &Bus) -> Option<Hint> {
     })
 }
 
-pub fn find(bus: &Bus) -> Vec<Hint> {
+pub fn find(bus: &BusReport) -> Vec<Hint> {
     let ids = has(bus, Quirk::TransactionIds).then(|| {
         let advice = "Set `transaction_ids = \"ignore\"` on the bus.";
         error("transaction_ids", "The device returns wrong transaction ids", advice)
@@ -46,18 +46,18 @@ pub fn find(bus: &Bus) -> Vec<Hint> {
     ids.into_iter().chain(echo_missing(bus)).chain(stalled(bus)).collect()
 }
 
-fn echo_missing(bus: &Bus) -> Option<Hint> {
+fn echo_missing(bus: &BusReport) -> Option<Hint> {
     let advice = "If the adapter does not hear itself, set `echo = false`. \
                   If it does, something else was sending at the same time.";
     (bus.recent.faults.of(&[Fault::Echo]) > 0)
         .then(|| warning("echo_missing", "Requests do not come back as they were sent", advice))
 }
 
-fn has(bus: &Bus, quirk: Quirk) -> bool {
+fn has(bus: &BusReport, quirk: Quirk) -> bool {
     bus.slaves.iter().any(|slave| slave.record.quirks.contains(&quirk))
 }
 
-fn stalled(bus: &Bus) -> Option<Hint> {
+fn stalled(bus: &BusReport) -> Option<Hint> {
     let (finding, advice) = match bus.link {
         Medium::Serial => (
             "The port received nothing until it was opened again",

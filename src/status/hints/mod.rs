@@ -1,4 +1,9 @@
 //! Says what the figures point at. Each hint is a function of the report alone.
+//!
+//! To add one, write that function in the file of its subject, and list it in that file's `find`:
+//! [`slaves`] (which also lists those of [`habits`]), [`line`] or [`link`]. Then give its kind a row in
+//! `docs/troubleshooting.md`, and test its cure in `src/bus/tests/cures/`. If the report lacks a
+//! fact about a slave, add it to `exchange::Snapshot`, which `bus/slaves/record.rs` fills in.
 
 mod habits;
 mod line;
@@ -10,14 +15,16 @@ mod tests;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::report::{Bus, Cause, Episode, Hint, Listener, Report, Severity, Slave};
-use super::ring::MINUTE;
+use super::report::{
+    BusReport, Denial, Episode, Hint, ListenerReport, Report, Severity, SlaveReport,
+};
 use crate::config::Medium;
-use crate::exchange::{Refusal, Rejection};
+use crate::exchange::{EXPIRY_NOTICE, MINUTE, PERSISTENT, Refusal, Rejection};
 
+/// More than a screen holds.
 const MOST_HINTS: usize = 24;
 /// So many faults in a minute are a pattern.
-const OFTEN: u64 = 3;
+const OFTEN: u64 = PERSISTENT as u64;
 const SERIAL_MASTER: [Rejection; 5] = [
     Rejection::Late,
     Rejection::Superseded,
@@ -26,7 +33,7 @@ const SERIAL_MASTER: [Rejection; 5] = [
     Rejection::DeniedEcho,
 ];
 const DAY: u64 = 86_400;
-const EXPIRY_NOTICE_DAYS: u64 = 30;
+const EXPIRY_NOTICE_DAYS: u64 = EXPIRY_NOTICE.as_secs() / DAY;
 
 pub fn find(report: &Report, date: SystemTime) -> Vec<Hint> {
     let mut hints = Vec::new();
@@ -54,12 +61,14 @@ pub fn find(report: &Report, date: SystemTime) -> Vec<Hint> {
 }
 
 /// The hints about the requests that `slave` misses.
-pub fn news(bus: &str, link: Medium, slave: &Slave) -> Vec<Hint> {
+pub fn news(bus: &str, link: Medium, slave: &SlaveReport) -> Vec<Hint> {
     let hints = habits::misses(link, slave).into_iter().chain(habits::ignores(slave));
     hints.map(|hint| Hint { bus: Some(bus.into()), ..about(slave, hint) }).collect()
 }
 
-fn listener_down(Listener { name, address, error: why, .. }: &Listener) -> Option<Hint> {
+fn listener_down(
+    ListenerReport { name, address, error: why, .. }: &ListenerReport,
+) -> Option<Hint> {
     let why = why.as_deref()?;
     Some(if address.socket().is_some() {
         let advice = format!("{}. If that lasts, correct its `address`.", capitalised(why));
@@ -69,7 +78,7 @@ fn listener_down(Listener { name, address, error: why, .. }: &Listener) -> Optio
     })
 }
 
-fn certificate(listener: &Listener, date: SystemTime) -> Option<Hint> {
+fn certificate(listener: &ListenerReport, date: SystemTime) -> Option<Hint> {
     let (name, now) = (&listener.name, date.duration_since(UNIX_EPOCH).ok()?.as_secs());
     let advice = "Renew it, and reload the gateway.";
     match listener
@@ -93,7 +102,7 @@ fn certificate(listener: &Listener, date: SystemTime) -> Option<Hint> {
 /// A client that the gateway itself refuses sees only an exception or a closed connection.
 fn turned_away(episode: &Episode) -> Option<Hint> {
     let (listener, detail) = (episode.listener.as_ref()?, episode.detail.as_deref()?);
-    if let Some(Cause::Rejected(reason)) = episode.cause
+    if let Some(Denial::Rejected(reason)) = episode.cause
         && SERIAL_MASTER.contains(&reason)
     {
         let finding = format!("Listener {listener} has trouble with its serial master");
@@ -102,9 +111,9 @@ fn turned_away(episode: &Episode) -> Option<Hint> {
     }
     let client = episode.client.as_ref().map_or("a client".to_owned(), |client| client.host());
     let of_length = [
-        Cause::Refused(Refusal::WrongLength),
-        Cause::Rejected(Rejection::StreamLength),
-        Cause::Rejected(Rejection::DatagramLength),
+        Denial::Refused(Refusal::WrongLength),
+        Denial::Rejected(Rejection::StreamLength),
+        Denial::Rejected(Rejection::DatagramLength),
     ];
     if of_length.contains(&episode.cause?) {
         let finding = format!("Listener {listener} gets a wrong MBAP length from {client}");
@@ -132,12 +141,12 @@ fn error(kind: &'static str, finding: impl Into<String>, advice: impl Into<Strin
     Hint { severity: Severity::Error, ..warning(kind, finding, advice) }
 }
 
-fn about(slave: &Slave, hint: Hint) -> Hint {
+fn about(slave: &SlaveReport, hint: Hint) -> Hint {
     Hint { address: Some(slave.address), ..hint }
 }
 
 /// A slave's name at the start of a sentence. A configured one keeps its spelling.
-fn title(slave: &Slave) -> String {
+fn title(slave: &SlaveReport) -> String {
     match &slave.name {
         Some(name) => format!("{name} (address {})", slave.address),
         None => format!("Address {}", slave.address),
@@ -145,12 +154,12 @@ fn title(slave: &Slave) -> String {
 }
 
 /// Where a slave's own keys go.
-fn table(slave: &Slave) -> &'static str {
+fn table(slave: &SlaveReport) -> &'static str {
     if slave.name.is_some() { "its [slave] table" } else { "a [slave] table for it" }
 }
 
 /// Only for a bus with a line.
-fn speed(bus: &Bus) -> String {
+fn speed(bus: &BusReport) -> String {
     format!("{} {}", bus.baud.unwrap_or_default(), bus.mode.as_deref().unwrap_or_default())
 }
 

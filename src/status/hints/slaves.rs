@@ -2,24 +2,24 @@
 
 use std::time::Duration;
 
-use super::super::report::{Bus, Hint, Slave, Waited};
-use super::super::ring::MINUTE;
+use super::super::report::{BusReport, Hint, SlaveReport, Waited};
 use super::{
     OFTEN, about, capitalised, error, habits, roughly, speed, spelt, timeout_for, title, warning,
 };
 use crate::config::Medium;
 use crate::exchange::advice::OWED_REPLY;
-use crate::exchange::{Fault, Pattern, SlaveState, Wait};
+use crate::exchange::{Fault, MINUTE, Pattern, SlaveState, Wait};
 
 /// More slaves than this with one trouble share a hint.
 const MOST_SINGLY: usize = 3;
+/// What fits in a line on the page.
 const MOST_NAMED: usize = 8;
 
-pub fn find(bus: &Bus) -> Vec<Hint> {
+pub fn find(bus: &BusReport) -> Vec<Hint> {
     if let Some(hint) = dead_bus(bus) {
         return vec![hint];
     }
-    let each = |hint: &dyn Fn(&Slave) -> Option<Hint>| {
+    let each = |hint: &dyn Fn(&SlaveReport) -> Option<Hint>| {
         bus.slaves.iter().filter_map(|slave| Some(about(slave, hint(slave)?))).collect()
     };
     let slowest =
@@ -66,7 +66,7 @@ fn together(mut hints: Vec<Hint>, finding: &str, advice: Option<&str>) -> Vec<Hi
     vec![Hint { address: None, finding, advice: advice.map_or_else(example, Into::into), ..first }]
 }
 
-fn dead_bus(bus: &Bus) -> Option<Hint> {
+fn dead_bus(bus: &BusReport) -> Option<Hint> {
     let offline = || bus.slaves.iter().filter(|slave| slave.record.is_mute);
     let Some(last_answer) = bus.last_answer_seconds_ago else {
         // An odd reply shows that the link works.
@@ -97,7 +97,7 @@ fn dead_bus(bus: &Bus) -> Option<Hint> {
         .then(|| error("bus_silent", "No slave answers any more", advice))
 }
 
-fn garbled(bus: &Bus) -> Option<Hint> {
+fn garbled(bus: &BusReport) -> Option<Hint> {
     let garbage = [Fault::Crc, Fault::Truncated, Fault::Noise, Fault::Framing, Fault::Parity];
     let advice = match bus.link {
         Medium::Serial => format!(
@@ -116,7 +116,7 @@ fn garbled(bus: &Bus) -> Option<Hint> {
         .then(|| error("bus_garbled", "Bytes arrive, but never an intact reply", advice))
 }
 
-fn silent(bus: &Bus) -> Hint {
+fn silent(bus: &BusReport) -> Hint {
     let delay = "A device that needs time after connecting needs `connect_delay = \"2s\"`.";
     let advice = match bus.link {
         Medium::Serial => format!(
@@ -137,7 +137,7 @@ fn silent(bus: &Bus) -> Hint {
     error("bus_silent", "No slave has ever answered", advice)
 }
 
-fn dead(bus: &Bus, slave: &Slave) -> Option<Hint> {
+fn dead(bus: &BusReport, slave: &SlaveReport) -> Option<Hint> {
     if !slave.record.is_mute {
         return None;
     }
@@ -168,7 +168,7 @@ fn dead(bus: &Bus, slave: &Slave) -> Option<Hint> {
     Some(error("slave_offline", format!("{} {finding}", title(slave)), advice))
 }
 
-fn slow(slave: &Slave) -> Option<Hint> {
+fn slow(slave: &SlaveReport) -> Option<Hint> {
     let (late, timeout) = (slave.late_ms.filter(|_| !slave.record.is_mute)?, slave.timeout_ms.0);
     let (name, delay) = (title(slave), roughly(timeout + late.mean.0));
     let finding = format!("{name} is slow: it takes about {delay} to answer");
@@ -176,7 +176,7 @@ fn slow(slave: &Slave) -> Option<Hint> {
 }
 
 /// The one wait that can last ten timeouts. Other hints say more, where they apply.
-fn held(slave: &Slave) -> Option<Hint> {
+fn held(slave: &SlaveReport) -> Option<Hint> {
     let is_held = slave.waiting.as_ref().is_some_and(|it| it.reason == Wait::OwedReply);
     let lately = |it: &Waited| it.reason == Wait::OwedReply && it.last_seconds_ago.0 < MINUTE;
     let is_explained = slave.record.is_mute
@@ -188,7 +188,7 @@ fn held(slave: &Slave) -> Option<Hint> {
     })
 }
 
-fn nearly_late(slave: &Slave) -> Option<Hint> {
+fn nearly_late(slave: &SlaveReport) -> Option<Hint> {
     let slowest = slave.response_ms.filter(|_| slave.state == SlaveState::Up)?.max.0;
     let finding =
         format!("{} takes up to {} ms, close to its timeout", title(slave), slowest.as_millis());
@@ -196,7 +196,7 @@ fn nearly_late(slave: &Slave) -> Option<Hint> {
         .then(|| warning("slave_nearly_late", finding, raise(slave, slowest)))
 }
 
-fn raise(slave: &Slave, slowest: Duration) -> String {
+fn raise(slave: &SlaveReport, slowest: Duration) -> String {
     let (old, new) = (spelt(slave.timeout_ms.0), timeout_for(slowest));
     let place =
         if slave.name.is_some() { "its [slave] table" } else { "a [slave] table or the bus" };

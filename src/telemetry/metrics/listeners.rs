@@ -10,10 +10,10 @@ use crate::config;
 use crate::exchange::Event;
 
 #[derive(Default)]
-pub struct Listeners(BTreeMap<String, Listener>);
+pub struct Listeners(BTreeMap<String, ListenerSeries>);
 
 #[derive(Default)]
-struct Listener {
+struct ListenerSeries {
     is_serial: bool,
     /// By id, since the clients of a removed listener may leave after its name is in use again.
     clients: BTreeSet<u64>,
@@ -64,7 +64,7 @@ impl Listeners {
             Event::Connected(client) | Event::Disconnected(client, _) => &client.listener,
             _ => return,
         };
-        let Some(Listener { clients, .. }) = self.0.get_mut(name) else { return };
+        let Some(ListenerSeries { clients, .. }) = self.0.get_mut(name) else { return };
         match event {
             Event::Listening { result, .. } => {
                 all.listener_up.with_label_values(&[name]).set(result.is_ok().into());

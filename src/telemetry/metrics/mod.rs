@@ -26,13 +26,13 @@ pub struct Metrics {
     registry: Registry,
     all: Families,
     /// The configured buses, and "" for requests without a route or to a mapped unit.
-    buses: Mutex<BTreeMap<String, Bus>>,
+    buses: Mutex<BTreeMap<String, BusSeries>>,
     listeners: Mutex<Listeners>,
     scrape: Mutex<()>,
 }
 
 #[derive(Clone, Default)]
-struct Bus {
+struct BusSeries {
     device: String,
     up: bool,
     /// The cause that it has in `bus_outage`.
@@ -144,7 +144,7 @@ impl Metrics {
             .flat_map(|map| map.units.units())
             .for_each(|unit| unrouted.units.confirm(unit));
         // What is known of a port and its slaves follows the device to its new name.
-        let mut gone: Vec<(String, Bus)> = std::mem::take(&mut *buses).into_iter().collect();
+        let mut gone: Vec<(String, BusSeries)> = std::mem::take(&mut *buses).into_iter().collect();
         let kept = pair_up(
             &mut gone,
             &config.buses,
@@ -155,7 +155,7 @@ impl Metrics {
         );
         buses.insert(String::new(), unrouted);
         for (config::Bus { name, link, .. }, kept) in config.buses.iter().zip(kept) {
-            let bus = Bus { device: link.to_string(), ..kept.unwrap_or_default().1 };
+            let bus = BusSeries { device: link.to_string(), ..kept.unwrap_or_default().1 };
             buses.insert(name.clone(), bus);
             all.bus_losses_total.with_label_values(&[name]);
             all.bus_reopens_total.with_label_values(&[name]);
@@ -176,7 +176,7 @@ impl Metrics {
     fn exchange(&self, exchange: Exchange<'_>) {
         let Exchange { client, unit, route, request, answer, refusal, duration, .. } = exchange;
         let (all, bus) = (&self.all, route.map_or("", |(bus, _)| bus));
-        let Some(unit) = lock(&self.buses).get_mut(bus).map(|Bus { units, .. }| {
+        let Some(unit) = lock(&self.buses).get_mut(bus).map(|BusSeries { units, .. }| {
             match answer.outcome {
                 Outcome::Ok | Outcome::Exception => units.confirm(unit),
                 _ => units.miss(unit),
@@ -206,8 +206,8 @@ impl Metrics {
         }
     }
 
-    fn bus(&self, name: &str, bus: &mut Bus, event: &BusEvent) {
-        let Bus { up, outage, addresses, queue_length, slaves_up, records, .. } = bus;
+    fn bus(&self, name: &str, bus: &mut BusSeries, event: &BusEvent) {
+        let BusSeries { up, outage, addresses, queue_length, slaves_up, records, .. } = bus;
         let all = &self.all;
         match *event {
             BusEvent::Responded { address, .. } | BusEvent::Late { address, .. } => {

@@ -16,6 +16,7 @@ use crate::exchange::{BusEvent, Event, Outcome};
 use crate::sync::lock;
 pub use record::{Record, Traffic, What};
 
+/// Each has a queue of its own.
 pub const MOST_WATCHERS: usize = 8;
 /// Records that wait for one watcher.
 const QUEUE: usize = 1024;
@@ -45,20 +46,20 @@ pub enum Denied {
 pub struct Monitor {
     /// Spares `record` the lock while nobody watches.
     watched: AtomicBool,
-    state: Mutex<State>,
+    state: Mutex<Audience>,
     places: Arc<Semaphore>,
 }
 
 #[derive(Default)]
-struct State {
-    watchers: Vec<Watcher>,
+struct Audience {
+    watchers: Vec<Subscriber>,
     allow: Option<Networks>,
     buses: Vec<String>,
     slaves: Vec<Slave>,
     maps: Vec<Map>,
 }
 
-struct Watcher {
+struct Subscriber {
     peer: IpAddr,
     filter: Filter,
     queue: mpsc::Sender<Arc<Record>>,
@@ -66,7 +67,7 @@ struct Watcher {
 }
 
 /// The watcher's end. Dropping it frees the place.
-pub struct Watch {
+pub struct Subscription {
     queue: mpsc::Receiver<Arc<Record>>,
     lost: Arc<AtomicU64>,
     ended: bool,
@@ -94,7 +95,7 @@ impl Monitor {
         }
     }
 
-    pub fn watch(&self, peer: IpAddr, filter: Filter) -> Result<Watch, Denied> {
+    pub fn watch(&self, peer: IpAddr, filter: Filter) -> Result<Subscription, Denied> {
         let ((sender, queue), lost) = (mpsc::channel(QUEUE), Arc::new(AtomicU64::new(0)));
         let mut state = lock(&self.state);
         if !may_watch(state.allow.as_ref(), peer) {
@@ -105,9 +106,9 @@ impl Monitor {
         }
         let place = self.places.clone().try_acquire_owned().map_err(|_| Denied::Full)?;
         state.watchers.retain(|watcher| !watcher.queue.is_closed());
-        state.watchers.push(Watcher { peer, filter, queue: sender, lost: lost.clone() });
+        state.watchers.push(Subscriber { peer, filter, queue: sender, lost: lost.clone() });
         self.watched.store(true, Relaxed);
-        Ok(Watch { queue, lost, ended: false, _place: place })
+        Ok(Subscription { queue, lost, ended: false, _place: place })
     }
 }
 
@@ -115,7 +116,7 @@ fn may_watch(allow: Option<&Networks>, peer: IpAddr) -> bool {
     peer.to_canonical().is_loopback() || allow.is_some_and(|allow| allow.contains(peer))
 }
 
-impl State {
+impl Audience {
     fn configure(&mut self, config: &Config) {
         self.allow = config.http.monitor_allow.clone();
         self.buses = config.buses.iter().map(|bus| bus.name.clone()).collect();
@@ -169,7 +170,7 @@ impl State {
     }
 }
 
-impl Watch {
+impl Subscription {
     /// The next records, at least one, or `None` after the last.
     pub async fn next(&mut self) -> Option<Vec<Arc<Record>>> {
         if self.ended {

@@ -8,7 +8,7 @@ fn monitor(text: &str) -> Monitor {
     monitor
 }
 
-fn watch(monitor: &Monitor, peer: &str) -> Result<Watch, Denied> {
+fn watch(monitor: &Monitor, peer: &str) -> Result<Subscription, Denied> {
     monitor.watch(peer.parse().unwrap(), Filter::default())
 }
 
@@ -26,7 +26,7 @@ fn exchange(monitor: &Monitor, unit: u8, outcome: Outcome) {
     }));
 }
 
-async fn next(watch: &mut Watch) -> Vec<String> {
+async fn next(watch: &mut Subscription) -> Vec<String> {
     let brief = |record: &Arc<Record>| match &record.what {
         What::Exchange(traffic) => format!("{} {}", traffic.unit, traffic.outcome),
         What::Line { address, kind, .. } => format!("{} {kind}", address.unwrap_or_default()),

@@ -90,11 +90,11 @@ fn a_slave_close_to_its_timeout_gets_room() {
 #[test]
 fn echo_is_turned_on_where_the_port_hears_itself_and_off_where_it_does_not() {
     let (mut site, list) = (Site::new(&[], reply), vec![(1, read(0, 1)), (1, write(0, 1))]);
-    site.echoes = true;
+    site.script.echo = <[u8]>::to_vec;
     site.poll(&list, 1000, 10);
     site.cure(&site.expect(&["echo"]), &["echo = true"], &list, 1000);
     site.expect_no_fault();
-    site.echoes = false;
+    site.script.echo = |_| Vec::new();
     site.poll(&list, 1000, 10);
     site.cure(&site.expect(&["echo_missing"]), &["echo = false"], &list, 1000);
     site.expect_no_fault();
@@ -135,7 +135,7 @@ fn a_wrong_speed_is_cured_by_baud() {
 fn an_adapter_that_went_deaf_is_named_and_a_slave_that_was_away_is_not_taken_for_one() {
     let (mut site, list) = (Site::new(&[], reply), reads(&[(1, 0)]));
     site.poll(&list, 1000, 5);
-    site.world.deaf = true;
+    site.script.world.deaf = true;
     site.poll(&list, 1000, 20);
     assert!(site.expect(&["reopened"]).contains("adapter"));
     let report = site.report();
@@ -147,7 +147,7 @@ fn an_adapter_that_went_deaf_is_named_and_a_slave_that_was_away_is_not_taken_for
     let (mut site, many) =
         (Site::new(&[], reply), (1..=8).map(|unit| (unit, read(0, 1))).collect());
     site.poll(&many, 5000, 10);
-    site.world.deaf = true;
+    site.script.world.deaf = true;
     site.poll(&many, 5000, 20);
     site.expect(&["reopened"]);
 
@@ -181,9 +181,9 @@ fn requests_that_find_no_room_are_cured_by_baud() {
     let rush = |site: &mut Site| {
         site.failures = 0;
         for client in 0..10_u16 {
-            site.world.submit(client.into(), Priority::Normal, 1, &read(client * 200, 100));
+            site.script.world.submit(client.into(), Priority::Normal, 1, &read(client * 200, 100));
         }
-        site.pass_until(site.world.now + ms(40_000));
+        site.pass_until(site.script.world.now + ms(40_000));
         site.failures
     };
     assert!(rush(&mut site) > 0);

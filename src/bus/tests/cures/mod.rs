@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use super::ms;
+use super::script::{Bursts, Done, Script};
 use super::slaves::{answer, good, read};
 use super::world::{Sent, World};
 use crate::config::{self, Config, Priority};
@@ -32,9 +33,6 @@ struct Heard {
     gap: Duration,
 }
 
-/// Bytes, each after so many milliseconds of silence.
-type Bursts = Vec<(u64, Vec<u8>)>;
-
 fn reply(heard: &Heard) -> Bursts {
     vec![(5, good(heard.address, &heard.pdu))]
 }
@@ -52,10 +50,8 @@ fn reads(list: &[(u8, u16)]) -> List {
 
 /// A bus whose address 1 has a `[slave]` table.
 struct Site {
-    world: World,
+    script: Script,
     status: Status,
-    slaves: Box<dyn FnMut(&Heard) -> Bursts>,
-    echoes: bool,
     /// What the port's driver has counted, until the status gets it.
     reports: Rc<RefCell<Vec<BusEvent>>>,
     client: Arc<Client>,
@@ -75,10 +71,8 @@ impl Site {
         let (world, address) = (World::on("/dev/null", ""), Peer::Serial("client".into()));
         let mut site = Self {
             start: world.now,
-            world,
+            script: Script::of(world, Box::new(|_, _| Vec::new())),
             status: Status::default(),
-            slaves: Box::new(slaves),
-            echoes: false,
             reports: Rc::default(),
             client: Arc::new(Client { id: 0, listener: "main".into(), address, role: None }),
             bus_keys: vec!["device = \"/dev/null\"".into()],
@@ -89,21 +83,22 @@ impl Site {
             line_time: Duration::ZERO,
         };
         bus_keys.iter().for_each(|setting| set(&mut site.bus_keys, setting));
-        site.world = World::with(site.configure().clone());
-        site.start = site.world.now;
+        site.script.world = World::with(site.configure().clone());
+        (site.start, site.script.reframes) = (site.script.world.now, false);
+        site.set_slaves(slaves);
         site
     }
 
     fn now(&self) -> Duration {
-        self.world.now - self.start
+        self.script.world.now - self.start
     }
 
     fn configure(&mut self) -> &Config {
         let (bus, slave) = (self.bus_keys.join("\n"), self.slave_keys.join("\n"));
         let text = format!("[bus.main]\n{bus}\n[slave.meter]\nunit = 1\n{slave}");
-        self.world.config = config::parse(&text, Path::new("test.toml"), &[]).unwrap();
-        self.status.record(Event::Configured(&self.world.config), self.now());
-        &self.world.config
+        self.script.world.config = config::parse(&text, Path::new("test.toml"), &[]).unwrap();
+        self.status.record(Event::Configured(&self.script.world.config), self.now());
+        &self.script.world.config
     }
 
     /// Reloads with `settings`, each in the table that takes it.
@@ -115,26 +110,33 @@ impl Site {
             set(if of_bus { &mut self.bus_keys } else { &mut self.slave_keys }, setting);
         }
         let bus = self.configure().buses[0].clone();
-        self.world.engine.reconfigure(bus, self.world.now);
+        self.script.world.engine.reconfigure(bus, self.script.world.now);
     }
 
-    /// Does all that is due now, and returns how many requests were answered.
+    fn set_slaves(&mut self, mut slaves: impl FnMut(&Heard) -> Bursts + 'static) {
+        let (hearing, start) = (self.script.hearing.clone(), self.start);
+        self.script.slaves = Box::new(move |_, _| {
+            let Sent { address, pdu, id, speed, at, gap, .. } = hearing.take().unwrap();
+            slaves(&Heard {
+                address,
+                pdu,
+                id: Some(id).filter(|id| *id != 0),
+                baud: speed.baud,
+                at: at - start,
+                gap,
+            })
+        });
+    }
+
+    /// Does all that is due now, tells the status, and returns how many requests were answered.
     fn settle(&mut self) -> usize {
         let now = self.now();
-        while let Some(sent) = self.world.turn() {
-            if self.echoes {
-                self.world.echo(&sent, &sent.frame, 1);
-            }
-            let Sent { address, pdu, gap, .. } = sent;
-            let id = (self.world.framing() == Framing::Mbap).then_some(sent.id);
-            let heard = Heard { address, pdu, id, baud: sent.speed.baud, at: now, gap };
-            let mut start = sent.end + sent.speed.t35();
-            for (silence, bytes) in (self.slaves)(&heard) {
-                let piece = if self.world.is_network() { bytes.len() } else { 1 };
-                start = self.world.emit(start + ms(silence), &bytes, piece);
-            }
-        }
-        for event in [std::mem::take(&mut self.world.engine.events), self.reports.take()].concat() {
+        self.script.lump = if self.script.world.is_network() { 300 } else { 1 };
+        self.script.settle();
+        self.script.sent.clear();
+        for event in
+            [std::mem::take(&mut self.script.world.engine.events), self.reports.take()].concat()
+        {
             self.faults += usize::from(matches!(
                 event,
                 BusEvent::Fault { address: None | Some(1), .. }
@@ -143,8 +145,8 @@ impl Site {
             ));
             self.logged.extend(self.status.record(Event::Bus("main", &event), now));
         }
-        let answers = std::mem::take(&mut self.world.engine.answers);
-        for (job, given) in &answers {
+        let answers = std::mem::take(&mut self.script.done);
+        for Done { job, answer: given, took } in answers.values() {
             let exchange = Exchange {
                 client: &self.client,
                 unit: job.address,
@@ -153,7 +155,7 @@ impl Site {
                 request: &job.request,
                 answer: given,
                 refusal: None,
-                duration: self.world.now - job.received,
+                duration: *took,
             };
             self.status.record(Event::Exchange(exchange), now);
             self.failures += usize::from(job.address == 1 && given.outcome != Outcome::Ok);
@@ -168,30 +170,29 @@ impl Site {
         answers.len()
     }
 
-    fn advance(&mut self, limit: Instant) {
-        self.world.now = self.world.next_event().map_or(limit, |next| next.min(limit));
-    }
-
     fn pass_until(&mut self, end: Instant) {
         self.settle();
-        while self.world.now < end {
-            self.advance(end);
+        while self.script.world.now < end {
+            self.script.advance(end);
             self.settle();
         }
     }
 
     /// A client asks all of `list`, every `period` milliseconds, for so many `seconds`.
     fn poll(&mut self, list: &List, period: u64, seconds: u64) {
-        let end = self.world.now + ms(seconds * 1000);
+        let end = self.script.world.now + ms(seconds * 1000);
         (self.faults, self.failures, self.line_time) = Default::default();
-        while self.world.now < end {
+        while self.script.world.now < end {
             // Refusals take no time, and the clock must move.
-            let next = self.world.now + ms(period.max(20));
+            let next = self.script.world.now + ms(period.max(20));
             for (unit, request) in list {
-                self.world.submit(0, Priority::Normal, *unit, request);
+                self.script.world.submit(0, Priority::Normal, *unit, request);
                 while self.settle() == 0 {
-                    assert!(self.world.now < end + ms(120_000), "a request was never answered");
-                    self.advance(self.world.now + ms(1000));
+                    assert!(
+                        self.script.world.now < end + ms(120_000),
+                        "a request was never answered"
+                    );
+                    self.script.advance(self.script.world.now + ms(1000));
                 }
             }
             self.pass_until(next);

@@ -70,7 +70,7 @@ fn silence_names_the_other_scheme_the_delay_and_the_unit() {
 fn a_connection_that_stalled_is_named_as_that() {
     let (mut site, list) = (Site::new(&[TCP], modbus_tcp), reads(&[(1, 0)]));
     site.poll(&list, 1000, 5);
-    site.world.deaf = true;
+    site.script.world.deaf = true;
     site.poll(&list, 1000, 50);
     assert!(site.expect(&["reopened"]).contains("connection stalled"));
 }

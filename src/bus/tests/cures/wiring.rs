@@ -19,11 +19,11 @@ fn repair(
 ) {
     let (mut site, list) = (Site::new(keys, sound), reads(&THREE));
     site.poll(&list, 2000, 4);
-    site.slaves = Box::new(broken);
+    site.set_slaves(broken);
     site.poll(&list, 2000, 50);
     let words = site.expect_first(kind);
     assert!(words.contains(cure), "{words}");
-    site.slaves = Box::new(sound);
+    site.set_slaves(sound);
     site.expect_service(&list, 2000);
     site.expect_no_fault();
 }
@@ -70,7 +70,7 @@ fn frames_that_fit_nothing_and_a_jam_go_with_the_other_sender() {
 
     let (mut site, list) = (Site::new(&[], reply), reads(&THREE));
     site.poll(&list, 2000, 4);
-    let end = site.world.emit(site.world.now, &[0x55; 20_000], 1);
+    let end = site.script.world.emit(site.script.world.now, &[0x55; 20_000], 1);
     site.poll(&list, 2000, 10);
     assert!(site.expect_first("jammed").contains("a slave that keeps sending"));
     site.pass_until(end);
@@ -93,9 +93,9 @@ fn a_line_that_timeouts_fill_is_cured_by_a_lower_timeout_or_by_not_asking() {
         let mut site = Site::new(&["offline_after = 0"], |it| reply_if(it.address == 1, it));
         let rush = |site: &mut Site, units: std::ops::RangeInclusive<u8>| {
             for unit in units.rev() {
-                site.world.submit(unit.into(), Priority::Normal, unit, &read(0, 1));
+                site.script.world.submit(unit.into(), Priority::Normal, unit, &read(0, 1));
             }
-            site.pass_until(site.world.now + ms(10_000));
+            site.pass_until(site.script.world.now + ms(10_000));
         };
         site.poll(&reads(&[(1, 0)]), 1000, 1);
         rush(&mut site, 1..=9);
@@ -116,7 +116,7 @@ fn a_line_that_timeouts_fill_is_cured_by_a_lower_timeout_or_by_not_asking() {
 fn uart(fault: Fault, spoils: impl Fn(&Heard) -> bool + 'static) -> Site {
     let mut site = Site::new(&["baud = 115200"], reply);
     let (reports, mut spoilt) = (site.reports.clone(), damaged(|_| true));
-    site.slaves = Box::new(move |heard| {
+    site.set_slaves(move |heard| {
         let bursts = if spoils(heard) { spoilt(heard) } else { reply(heard) };
         let report = BusEvent::Fault { address: None, kind: fault, count: 1 };
         reports.borrow_mut().extend((bursts != reply(heard)).then_some(report));

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::exchange::Rejection;
-use crate::listener::serial::responder::{Action, Notice, Responder};
+use crate::listener::serial::responder::{Instruction, Notice, Responder};
 use crate::protocol::timing::Speed;
 use crate::protocol::{request, rtu};
 use crate::sim::line::receiver::Receiver;
@@ -138,13 +138,13 @@ impl Line {
         let action = self.responder.poll(self.now);
         self.take_notices();
         match action {
-            Action::Transmit(frame) => self.transmit(frame),
-            Action::Reopen => {
+            Instruction::Transmit(frame) => self.transmit(frame),
+            Instruction::Reopen => {
                 self.is_deaf = false;
                 self.reopened.push(self.now);
                 self.wire.retain(|(end, _)| *end > self.now);
             }
-            Action::Wait(due) => {
+            Instruction::Wait(due) => {
                 assert!(due > self.now, "it would spin");
                 let times =
                     [Some(due), lump.map(|lump| lump.1), self.answers.front().map(|next| next.0)];

@@ -7,7 +7,7 @@ const AT_ONCE: Duration = Duration::from_millis(10);
 /// More bytes than this in a second, with no request between, are no replies and no heartbeats.
 const FLOOD: usize = 64 * 1024;
 
-pub struct Session {
+pub struct Visit {
     pub made: Instant,
     /// A hang-up before then is a refusal, if nothing was asked.
     pub accepted_at: Instant,
@@ -22,7 +22,7 @@ pub struct Session {
     received: (Instant, usize),
 }
 
-impl Session {
+impl Visit {
     /// The handshake has taken from `dialled` until `now`.
     pub fn new(dialled: Instant, now: Instant) -> Self {
         Self {
