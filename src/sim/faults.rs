@@ -13,7 +13,7 @@ pub const SLOW_TIMEOUT: Duration = Duration::from_millis(200);
 const LATENESS: Duration = Duration::from_millis(120);
 const SEED: u64 = 502;
 
-pub struct Faults {
+pub struct Mischief {
     random: fastrand::Rng,
     slow: Ai8,
     slow_replies: u8,
@@ -22,7 +22,7 @@ pub struct Faults {
     clean: [u8; 256],
 }
 
-impl Default for Faults {
+impl Default for Mischief {
     fn default() -> Self {
         let mut random = fastrand::Rng::with_seed(SEED);
         let clean = std::array::from_fn(|_| random.u8(1..=3));
@@ -30,7 +30,7 @@ impl Default for Faults {
     }
 }
 
-impl Faults {
+impl Mischief {
     /// What comes back after `frame`, to which the sound devices sent `reply`.
     pub fn spoil(&mut self, frame: &[u8], reply: Option<Burst>, now: Duration) -> Option<Burst> {
         let mut burst = reply.or_else(|| self.slow_reply(frame, now))?;
@@ -74,7 +74,7 @@ mod tests {
 
     #[test]
     fn the_dead_slave_never_answers_and_the_slow_one_mostly_late() {
-        let mut faults = Faults::default();
+        let mut faults = Mischief::default();
         let mut ask = |address| {
             faults.spoil(&rtu::encode(address, &hex("04 0000 0001")), None, Duration::ZERO)
         };
@@ -87,7 +87,7 @@ mod tests {
 
     #[test]
     fn noise_soon_damages_every_slave_but_never_a_retry() {
-        let mut faults = Faults::default();
+        let mut faults = Mischief::default();
         for address in 1..=5 {
             let sound = rtu::encode(address, &hex("01 01 0A"));
             let reply = Burst { silence: Duration::ZERO, bytes: sound.clone() };

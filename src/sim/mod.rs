@@ -14,7 +14,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use devices::Devices;
-use faults::Faults;
+use faults::Mischief;
 use line::{Burst, Line, Options};
 
 /// How long the devices think before they answer.
@@ -22,7 +22,7 @@ const RESPONSE_TIME: Duration = Duration::from_millis(1);
 
 /// A line with the demo's devices on it.
 pub fn plug(faults: bool) -> io::Result<Line> {
-    let (mut devices, mut faults) = (Devices::default(), faults.then(Faults::default));
+    let (mut devices, mut faults) = (Devices::default(), faults.then(Mischief::default));
     let start = Instant::now();
     Line::plug(Options::default(), move |frame| {
         let now = start.elapsed();

@@ -74,12 +74,15 @@ impl<T> Engine<T> {
                 members.iter().for_each(|member| self.slaves.job_answered(&member.job, now));
             }
             // A read that no client has sent says nothing about the slave.
-            (Ending::Silence { .. } | Ending::Invalid, Some(Waiter { job, .. }))
+            (Ending::Silence { .. } | Ending::Invalid, Some(leader @ Waiter { job, .. }))
                 if form == Form::Plain =>
             {
-                self.slaves.job_missed(job, *ending == Ending::Silence { is_utter: true }, now);
+                // A request is one miss, however often it is tried.
+                if leader.retries == 0 {
+                    self.slaves.job_missed(job, *ending == Ending::Silence { is_utter: true }, now);
+                }
                 if let Some(share) = flight.ration {
-                    self.slaves.charge(job, share, flight.started, now);
+                    self.slaves.charge(job, share, leader.may_retry(), flight.started, now);
                 }
             }
             _ => {}

@@ -97,7 +97,9 @@ impl Line {
         if attempt.heard == Heard::DamagedReply {
             match self.deafness {
                 // What broke the stream may not have been the reply, which can come on the next one.
-                Deafness::FramingLost => findings.slaves.cut_off(&attempt.asked),
+                Deafness::FramingLost => {
+                    findings.slaves.cut_off(&attempt.asked, self.pace.medium.has_transaction_ids)
+                }
                 _ => findings.slaves.garbled(&attempt.asked, findings.now),
             }
             return Some(Ending::Garbled);

@@ -126,7 +126,7 @@ impl Line {
             slaves.rule_out_the_connection();
         }
         if let Some(attempt) = self.attempt.take().filter(|attempt| attempt.has_reply) {
-            slaves.cut_off(&attempt.asked);
+            slaves.cut_off(&attempt.asked, self.pace.medium.has_transaction_ids);
         }
     }
 

@@ -281,8 +281,8 @@ impl Slaves {
         }
     }
 
-    pub fn cut_off(&mut self, asked: &Asked) {
-        self.debtor(asked).lateness.cut_off(asked);
+    pub fn cut_off(&mut self, asked: &Asked, has_ids: bool) {
+        self.debtor(asked).lateness.cut_off(asked, has_ids);
     }
 
     pub fn may_stray(&mut self, asked: &Asked, until: Instant) {
@@ -415,9 +415,16 @@ impl Slaves {
 
     /// A rationed job has held the line in vain since `start`. If its slave is alive or it is to be
     /// tried again, somebody waits for its late window too.
-    pub fn charge<T>(&mut self, job: &Job<T>, share: Share, start: Instant, now: Instant) {
+    pub fn charge<T>(
+        &mut self,
+        job: &Job<T>,
+        share: Share,
+        may_retry: bool,
+        start: Instant,
+        now: Instant,
+    ) {
         let is_offline = self.record(job.address).presence.is_offline();
-        let is_awaited = !is_offline || job.profile.retry_silence;
+        let is_awaited = !is_offline || job.profile.retry_silence && may_retry;
         let window = if is_awaited { job.profile.late_window() } else { Duration::ZERO };
         self.ration.charge(share, start, now - start + window);
     }

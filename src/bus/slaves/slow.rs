@@ -224,15 +224,14 @@ impl Lateness {
     }
 
     /// The link was lost under `asked`. Only a converter keeps a reply for the next connection, and
-    /// only the last one. So the wait is short, if repeats will make up for that.
-    pub fn cut_off(&mut self, asked: &Asked) {
-        let Asked { expected, profile, sent, timeout_at, .. } = asked;
+    /// only the last one. So the wait is short, where repeats or transaction ids make up for that.
+    pub fn cut_off(&mut self, asked: &Asked, has_ids: bool) {
+        let Asked { expected, profile, timeout_at, .. } = asked;
         self.owed.retain(|old| !(old.origin == Origin::CutOff && old.reply.overlaps(expected)));
+        let is_guarded = request::is_read(&expected.request) || has_ids && !has_no_proof(expected);
         let until = match self.slowest() {
-            _ if profile.retries == 0 || has_no_proof(expected) => {
-                *timeout_at + profile.late_window()
-            }
-            Some(slowest) => *sent + slowest * 2,
+            _ if profile.retries == 0 || !is_guarded => *timeout_at + profile.late_window(),
+            Some(slowest) => *timeout_at - profile.timeout + slowest * 2,
             None => *timeout_at,
         };
         let mut owed = Owed::new(asked, Origin::CutOff).held(until);
@@ -265,7 +264,9 @@ impl Lateness {
         self.owe(Owed { earlier_delay: older.delay(began), ..Owed::new(asked, origin) });
         // The first repeat after a miss gets no silence. The next read settles what it leaves.
         if is_believed && older.origin != Origin::Missed {
-            self.begin_silence(asked, older.sent, now);
+            // A receiver may hand the next reply over only once it is whole.
+            let wire_time = now.saturating_duration_since(began);
+            self.begin_silence(asked, older.sent, now + wire_time);
         }
         older.began
     }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crate::bus::recent::Recent;
 
 /// Three groups of each address fit.
-const MOST_PLACES: usize = 1024;
+const MOST_CONTENDERS: usize = 1024;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Claim {
@@ -23,11 +23,11 @@ enum Claim {
 struct Contender {
     /// The last turn that it took. They count from 1.
     last_turn: u64,
-    standing: Claim,
+    claim: Claim,
 }
 
 pub struct Turns<K> {
-    places: Recent<K, Contender, MOST_PLACES>,
+    contenders: Recent<K, Contender, MOST_CONTENDERS>,
     taken: u64,
     /// A turn has been given, and nobody else gets one until it is taken or this time has come.
     kept_until: Option<Instant>,
@@ -35,45 +35,50 @@ pub struct Turns<K> {
 
 impl<K> Default for Turns<K> {
     fn default() -> Self {
-        Self { places: Recent::default(), taken: 0, kept_until: None }
+        Self { contenders: Recent::default(), taken: 0, kept_until: None }
     }
 }
 
 impl<K: Ord + Copy> Turns<K> {
     /// Whether `key` may go now, where a turn `is_due` and is kept for `patience`.
     pub fn ask(&mut self, key: K, is_due: bool, patience: Duration, now: Instant) -> bool {
-        let place = self.places.touch(key, Contender::default);
-        if place.standing == Claim::HasTurn {
+        let contender = self.contenders.touch(key, Contender::default);
+        if contender.claim == Claim::HasTurn {
             return true;
         }
-        place.standing = Claim::Refused;
-        let own_last_turn = place.last_turn;
+        contender.claim = Claim::Refused;
+        let own_last_turn = contender.last_turn;
         if !is_due || self.kept_until.is_some_and(|until| now < until) {
             return false;
         }
         let was_kept = self.kept_until.replace(now + patience).is_some();
-        let earlier = self.places.range(..).filter(|(_, place)| {
-            !was_kept && place.standing == Claim::Refused && place.last_turn < own_last_turn
+        let earlier = self.contenders.range(..).filter(|(_, contender)| {
+            !was_kept && contender.claim == Claim::Refused && contender.last_turn < own_last_turn
         });
-        let winner = earlier.min_by_key(|(_, place)| place.last_turn).map_or(key, |(key, _)| *key);
-        self.places.touch(winner, Contender::default).standing = Claim::HasTurn;
+        let winner =
+            earlier.min_by_key(|(_, contender)| contender.last_turn).map_or(key, |(key, _)| *key);
+        self.contenders.touch(winner, Contender::default).claim = Claim::HasTurn;
         winner == key
     }
 
+    /// `key` goes. If it needed no turn, the others stand as they were.
     pub fn taken(&mut self, key: K) {
+        let contender = self.contenders.touch(key, Contender::default);
+        if std::mem::take(&mut contender.claim) != Claim::HasTurn {
+            return;
+        }
         (self.taken, self.kept_until) = (self.taken + 1, None);
-        for (_, place) in self.places.range_mut(..) {
-            if place.standing == Claim::Refused {
-                place.standing = Claim::Content;
+        contender.last_turn = self.taken;
+        for (_, contender) in self.contenders.range_mut(..) {
+            if contender.claim == Claim::Refused {
+                contender.claim = Claim::Content;
             }
         }
-        let place = Contender { last_turn: self.taken, standing: Claim::Content };
-        *self.places.touch(key, Contender::default) = place;
     }
 
     /// Those for which `is_gone` holds need no turn any more.
     pub fn forget(&mut self, is_gone: impl Fn(&K) -> bool) {
-        self.places.retain(|key| !is_gone(key));
+        self.contenders.retain(|key| !is_gone(key));
         self.kept_until = None;
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::ms;
-use super::script::{Script, healthy, poller};
+use super::script::{Script, healthy};
 use super::slaves::{good, read, write};
 use super::world::{CONVERTER, TCP};
 use crate::exchange::{BusEvent, Outcome, SlaveState, Snapshot, Wait};
@@ -65,8 +65,8 @@ fn the_same_read_goes_at_once_and_the_next_is_repeated_and_followed_by_a_short_s
             assert_eq!(script.asked(), [1, 1, 2, 2, 3, 4].map(|offset| read(offset, 1)));
             assert!(script.world.now - start < ms(1100), "{device}");
             assert_eq!(reasons(&script), [Wait::Repeat, Wait::Silence]);
-            // The slave's 20 ms begin after t3.5.
-            assert_eq!(waits(&script)[1].1.as_millis(), 48);
+            // The slave's 20 ms begin after t3.5, and the silence after a reply's time on the wire.
+            assert_eq!(waits(&script)[1].1.as_millis(), if device == TCP { 48 } else { 55 });
             let Snapshot { state, is_prompt, owed_replies, .. } = *record(&script);
             assert_eq!((state, is_prompt, owed_replies), (SlaveState::Up, true, 0));
         }
@@ -192,22 +192,15 @@ fn a_rest_a_gap_and_a_turnaround_are_reported() {
 
 #[test]
 fn two_reads_in_doubt_do_not_repeat_each_other_for_ever() {
-    for (keys, every) in
-        ["rest = \"100ms\"", "gap = \"20ms\""].into_iter().flat_map(|it| [(it, 20), (it, 31)])
-    {
-        let (mut script, mut frames) = (misses(keys, &[]), 0);
-        script.slaves = Box::new(move |a, pdu| {
-            frames += 1;
-            Vec::from_iter((frames % every != 0 || frames > 200).then(|| (0, good(a, pdu))))
-        });
-        let mut pollers = [
-            poller(1, 1, 1, |n| read(n as u16 % 9, 1)),
-            poller(2, 1, 1, |n| read(20 + n as u16 % 9, 1)),
-        ];
-        script.poll(&mut pollers, ms(60_000));
-        let retries =
-            script.world.engine.events.iter().filter(|it| matches!(it, BusEvent::Retry { .. }));
-        assert!(retries.count() <= 30, "{keys}");
+    let mut script = misses("[slave.resting]\nunit = 1\nrest = \"100ms\"", &[1]);
+    script.ask(1, &read(0, 20));
+    // The older request's connection has had a little more of the line.
+    let before = [0, 1].map(|offset| script.submit(1, 2, &read(offset, 1)));
+    let older = script.submit(1, 1, &read(1, 20));
+    script.wait(before[1]);
+    let newer = script.submit(2, 1, &read(2, 20));
+    for ticket in [older, newer] {
+        assert!(script.wait(ticket).took < ms(2000));
     }
 }
 
@@ -223,4 +216,11 @@ fn an_ignored_read_between_answered_ones_does_not_renew_the_window_for_ever() {
         script.ask(1, &if turn % 2 == 1 { hex("04 0000 0001") } else { read(9, 1) });
         assert!(turn < 8, "it is still held");
     }
+}
+
+#[test]
+fn three_lost_frames_in_a_row_are_not_three_missed_reads() {
+    let mut script = misses("retry_silence = true", &[1, 2, 3]);
+    script.expect_failure(1, &read(1, 1), Outcome::Timeout, 0x0B);
+    script.expect(1, &read(2, 1));
 }

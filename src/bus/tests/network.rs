@@ -229,3 +229,20 @@ fn a_slow_device_with_right_ids_is_not_watched_for_long() {
         }
     }
 }
+
+#[test]
+fn an_old_confirmation_on_a_new_connection_confirms_no_other_write() {
+    let mut script = on(CONVERTER, "baud = 2400", healthy);
+    script.expect(1, &read(0, 1));
+    script.pass(ms(100));
+    let tickets = ["1111", "2222"]
+        .map(|value| script.submit(0, 1, &hex(&format!("10 0000 0001 02 {value}"))));
+    script.pass(ms(50));
+    let old = script.world.arriving.clone();
+    script.world.hang_up();
+    (script.world.arriving, script.slaves) = (old, Box::new(|_, _| Vec::new()));
+    assert_eq!(
+        tickets.map(|ticket| script.wait(ticket).answer.outcome),
+        [Outcome::Damaged, Outcome::Timeout]
+    );
+}

@@ -108,6 +108,9 @@ impl Script {
     /// Does all that is due now.
     pub fn settle(&mut self) {
         while let Some(sent) = self.world.turn() {
+            if !sent.is_heard {
+                continue;
+            }
             self.clock.set(sent.at);
             self.hearing.replace(Some(sent.clone()));
             self.world.echo(&sent, &(self.echo)(&sent.frame), self.lump);

@@ -27,6 +27,8 @@ pub struct Sent {
     pub id: u16,
     pub address: u8,
     pub pdu: Vec<u8>,
+    /// A device that is about to hang up no longer listens.
+    pub is_heard: bool,
 }
 
 pub const TCP: &str = "tcp://device:502";
@@ -236,8 +238,7 @@ impl World {
                 self.speed = self.engine.config().defaults.speed;
             }
             let sent = self.host.0.borrow_mut().sent.take();
-            // A device that is about to hang up no longer listens.
-            if let Some((frame, speed)) = sent.filter(|_| self.hangs_up_at.is_none()) {
+            if let Some((frame, speed)) = sent {
                 return Some(self.carry(frame, speed));
             }
             if self.next_event().is_none_or(|next| self.now < next) {
@@ -282,6 +283,16 @@ impl World {
         let on_wire = if self.framing() == Framing::Mbap { 0 } else { frame.len() };
         let end = self.now + self.speed.wire_time(on_wire);
         let gap = self.now.saturating_duration_since(std::mem::replace(&mut self.last_byte, end));
-        Sent { at: self.now, end, gap, speed: self.speed, frame, id, address, pdu }
+        Sent {
+            at: self.now,
+            end,
+            gap,
+            speed: self.speed,
+            frame,
+            id,
+            address,
+            pdu,
+            is_heard: self.hangs_up_at.is_none(),
+        }
     }
 }

@@ -117,7 +117,7 @@ fn garbled(bus: &BusReport) -> Option<Hint> {
 }
 
 fn silent(bus: &BusReport) -> Hint {
-    let delay = "A device that needs time after connecting needs `connect_delay = \"2s\"`.";
+    let delay = "A device that needs time after connecting needs `connect_delay = \"2s\"`, and a very slow one a longer `timeout`.";
     let advice = match bus.link {
         Medium::Serial => format!(
             "Check the slaves' power, that A and B are not swapped, that the slaves use {}, and \

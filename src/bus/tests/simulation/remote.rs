@@ -86,7 +86,7 @@ impl FarEnd for Remote {
         let fault = if self.rng.u32(..1000) < self.faults { self.rng.u8(1..=6) } else { 0 };
         let is_tcp = world.framing() == Framing::Mbap;
         // A device that still has a reply to send is busy.
-        let is_busy = !world.arriving.is_empty();
+        let is_busy = !world.arriving.is_empty() || !sent.is_heard;
         if world.config.buses[0].echo {
             self.send(world, sent.at, &sent.frame);
         }

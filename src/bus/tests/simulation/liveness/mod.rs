@@ -165,11 +165,13 @@ impl Site {
             .flat_map(|other| &other.results);
         let has_answered = answers.into_iter().any(|(at, served)| *served && *at < self.healed);
         let rounds = 2 + if has_answered { 0 } else { self.futile(Some(poll.unit)) };
-        // Only a second client can be kept waiting, so only then does the ration hold.
-        let turns =
-            if self.hubs.len() > 1 { self.futile(None) + self.devices.len() as u32 } else { 0 };
+        // Where no second client can be kept waiting, the ration is a quarter.
+        let ration = if self.hubs.len() > 1 { RATION } else { RATION / 5 };
+        let turns = self.futile(None) + self.devices.len() as u32 - 1;
         let longest = if matches!(self.device(poll).habit, Habit::Slow(_)) { 11 } else { 1 };
-        PROBE_INTERVAL + hub.longest_round * rounds + RATION * turns * longest
+        PROBE_INTERVAL
+            + hub.longest_round * rounds
+            + ration * (turns + u32::from(self.hubs.len() > 1)) * (rounds - 1) * longest
     }
 
     fn is_over(&self, now: Duration) -> bool {
@@ -300,6 +302,9 @@ fn judge_cures(site: &Site, plain: &[Site]) -> Result<(), String> {
         let is_steady = |plain: &Site| plain.polls().nth(index).unwrap().1.lately() == 1.0;
         let is_failure = match device.habit {
             _ if site.works(poll) || !device.knows(&poll.request) || poll.request[0] > 4 => false,
+            // Its reply may never be heard, if a read that it ignores keeps it busy or its
+            // connection is replaced first.
+            Habit::Slow(_) => site.keys.has(poll.unit, "timeout") && !is_served(poll),
             habit if habit.is_audible() => !is_served(poll),
             _ => {
                 !is_gap_free
@@ -355,6 +360,12 @@ fn run(seed: u64, transactions: &mut u64) -> Option<String> {
     let mut site = draw(&mut rng, device);
     let why = visit(&mut site, device, &mut rng, transactions).err()?;
     Some(format!("SIM_SEED={seed} on {device}: {why}\n{site}"))
+}
+
+/// On this site, ignored writes that needed no turn once kept a probe from ever getting one.
+#[test]
+fn requests_that_need_no_turn_take_none_from_others() {
+    assert_eq!(run(71, &mut 0), None);
 }
 
 #[test]

@@ -22,6 +22,10 @@ impl Keys {
         }
     }
 
+    pub fn has(&self, address: u8, key: &str) -> bool {
+        self.0.get(&Some(address)).is_some_and(|keys| keys.contains_key(key))
+    }
+
     pub fn text(&self) -> String {
         let table = |(address, keys): (&Option<u8>, &BTreeMap<String, String>)| {
             let heading = address.map(|unit| format!("[slave.s{unit}]\nunit = {unit}\n"));
