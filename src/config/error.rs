@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// More than this many mistakes are not listed.
+/// More than this many mistakes are not listed, so that the first stays on the screen.
 const MOST_SHOWN: usize = 10;
 
 #[derive(Debug, Default)]
@@ -44,6 +44,9 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 /// The one of `known` that `word` is most likely a misspelling of.
+///
+/// At least half of it must match. The scores are chosen only so that a name which contains the
+/// other passes that mark, and still loses to a slip of one or two letters.
 pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word: String = word.to_lowercase().replace('-', "_").chars().take(64).collect();
     known

@@ -1,4 +1,4 @@
-//! TOML text to entries that know their line.
+//! TOML text to tables whose values know their line.
 
 use std::ops::Range;
 use std::path::Path;
@@ -7,23 +7,23 @@ use config::{Value, ValueKind};
 use toml::de::{DeTable, DeValue};
 
 use super::Error;
-use super::keys::Kind;
-use super::tree::Entry;
+use super::kind::TableKind;
+use super::section::Section;
 
-pub fn entries(text: &str, path: &Path) -> Result<Vec<Entry>, Error> {
+pub fn tables(text: &str, path: &Path) -> Result<Vec<Section>, Error> {
     let line_ends: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
-    let file = File { text, path, line_ends };
+    let file = TomlFile { text, path, line_ends };
     let root = DeTable::parse(text).map_err(|error| file.syntax_error(&error))?;
-    let mut entries = Vec::new();
+    let mut tables = Vec::new();
     for (word, contents) in root.get_ref() {
         let place = file.place(word.span());
         let word: &str = word.get_ref();
         let DeValue::Table(contents) = contents.get_ref() else {
             return Err(Error::at(place, stray(word)));
         };
-        let kind = Kind::parse(word).map_err(|message| Error::at(&place, message))?;
+        let kind = TableKind::parse(word).map_err(|message| Error::at(&place, message))?;
         if !kind.is_named() {
-            file.table(kind, "", place, contents, &mut entries);
+            tables.push(file.table(kind, "", &place, contents));
             continue;
         }
         for (name, contents) in contents {
@@ -32,15 +32,15 @@ pub fn entries(text: &str, path: &Path) -> Result<Vec<Entry>, Error> {
                 let message = format!("the table [{word}] needs a name: write [{word}.main]");
                 return Err(Error::at(place, message));
             };
-            file.table(kind, name.get_ref(), place, contents, &mut entries);
+            tables.push(file.table(kind, name.get_ref(), &place, contents));
         }
     }
-    Ok(entries)
+    Ok(tables)
 }
 
 /// What to say of a top-level `word` that is not a table.
 fn stray(word: &str) -> String {
-    match (Kind::parse(word), Kind::home_of(word)) {
+    match (TableKind::parse(word), TableKind::home_of(word)) {
         (Ok(kind), _) => format!("`{word}` is a table: write {}", kind.heading()),
         (_, Some(home)) => {
             format!("`{word}` stands outside any table. Put it under {}", home.heading())
@@ -49,13 +49,13 @@ fn stray(word: &str) -> String {
     }
 }
 
-struct File<'a> {
+struct TomlFile<'a> {
     text: &'a str,
     path: &'a Path,
     line_ends: Vec<usize>,
 }
 
-impl File<'_> {
+impl TomlFile<'_> {
     fn line_index(&self, span: &Range<usize>) -> usize {
         self.line_ends.partition_point(|&end| end < span.start)
     }
@@ -64,21 +64,13 @@ impl File<'_> {
         format!("{}:{}", self.path.display(), self.line_index(&span) + 1)
     }
 
-    fn table(
-        &self,
-        kind: Kind,
-        name: &str,
-        place: String,
-        table: &DeTable<'_>,
-        out: &mut Vec<Entry>,
-    ) {
-        let entry = |place, setting| Entry { kind, name: name.to_owned(), place, setting };
-        out.push(entry(place, None));
+    fn table(&self, kind: TableKind, name: &str, place: &str, table: &DeTable<'_>) -> Section {
+        let mut section = Section::empty(kind, name, place);
         for (key, written) in table {
-            let place = self.place(key.span());
-            let value = Value::new(Some(&place), convert(written.get_ref()));
-            out.push(entry(place, Some((key.get_ref().to_string(), value))));
+            let value = Value::new(Some(&self.place(key.span())), convert(written.get_ref()));
+            section.values.push((key.get_ref().to_string(), value));
         }
+        section
     }
 
     fn syntax_error(&self, error: &toml::de::Error) -> Error {
@@ -155,7 +147,7 @@ mod tests {
             ("[bus.a]\n“baud” = 1", "straight quotes"),
             ("[bus.a]\nbaud", "A line is"),
         ] {
-            let error = entries(text, Path::new("a")).err().unwrap().to_string();
+            let error = tables(text, Path::new("a")).err().unwrap().to_string();
             assert!(error.contains(cure), "{error}");
         }
     }

@@ -1,165 +1,335 @@
-//! The tables that a configuration may have, and the keys of each.
+//! Every key of the configuration, declared once.
+//!
+//! **To add a key,** write it under `plain keys` in its struct: a doc comment, which is its help,
+//! and `name: Type = default("...")`. It is then a field, and parsing, suggestions, `--set`,
+//! variables and `check` know it. `cargo test --lib config` prints its row for the manual.
+//!
+//! One of the `other keys` is no field. It becomes a function, such as `Bus::device(keys)`, which
+//! `build/` calls to work out the fields at the top of the struct. Checks that span several keys
+//! are in `build/` too. [`KeySpec`] lists what may follow the `=`.
 
-use super::error::nearest;
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Listener,
-    Http,
-    Log,
-    Bus,
-    Slave,
-    Rule,
-    Map,
-}
+use tracing::Level;
 
-/// The keys that a bus sets for all its slaves, and a slave for itself.
-const PROFILE: &[&str] = &[
-    "baud",
-    "mode",
-    "timeout",
-    "late_window",
-    "gap",
-    "rest",
-    "reply_address",
-    "reply_crc",
-    "retries",
-    "retry_silence",
-    "retry_exceptions",
-    "retry_writes",
-    "strict",
-    "bit_offsets",
-    "offline_after",
-    "probe_interval",
-    "share_reads",
-    "merge_reads",
-    "cache",
-    "read_ahead",
-    "max_block",
-];
+use super::declare::{KeyCase, KeySpec, auto, default, keys, off, required, unset};
+use super::keyword::*;
+use super::link::{DeviceAddress, Endpoint, Link};
+use super::{Functions, Gpio, GpioLine, Networks, Ranges, Scope};
+use crate::protocol::Framing;
+use crate::protocol::request::Table;
+use crate::protocol::rtu::CrcOrder;
+use crate::protocol::timing::{Mode, Speed};
 
-/// Who switches the line driver of a port of this machine, and when.
-pub const DIRECTION: &[&str] = &[
-    "direction",
-    "direction_polarity",
-    "delay_before_send",
-    "delay_after_send",
-    "gpio_chip",
-    "gpio_line",
-];
+// Limits of durations are in milliseconds. Unless a source is given, an upper limit only catches
+// a slip of the unit, and keeps sums of times from overflowing.
+const DAY: u64 = 86_400_000;
+const PAUSE: RangeInclusive<u64> = 0..=600_000;
+const TIMEOUT: RangeInclusive<u64> = 1..=600_000;
+/// Linux cuts RS-485 delays to 100 ms (`RS485_MAX_RTS_DELAY`).
+const DELAY: RangeInclusive<u64> = 0..=100;
 
-/// The keys that only a listener on a serial port has, besides those of [`DIRECTION`].
-pub const SERIAL_LISTENER: &[&str] =
-    &["device", "units", "reply_within", "baud", "mode", "echo", "byte_timeout"];
-
-impl Kind {
-    pub const ALL: [Self; 7] =
-        [Self::Listener, Self::Http, Self::Log, Self::Bus, Self::Slave, Self::Rule, Self::Map];
-
-    pub fn word(self) -> &'static str {
-        match self {
-            Self::Listener => "listener",
-            Self::Http => "http",
-            Self::Log => "log",
-            Self::Bus => "bus",
-            Self::Slave => "slave",
-            Self::Rule => "rule",
-            Self::Map => "map",
-        }
+keys! {
+    /// One serial port, or one device on the network.
+    pub struct Bus in [Bus], under "`[bus.NAME]`" {
+        name: String,
+        link: Link,
+        framing: Framing,
+        /// For units that no slave has.
+        defaults: Arc<Profile>,
+        /// The address and settings of each of its `[slave]` tables.
+        slaves: Vec<(u8, Arc<Profile>)>,
+    }
+    other keys {
+        /// A port or [network address](#network-buses). For USB, use `/dev/serial/by-id`
+        device: Option<DeviceAddress> = required("\"/dev/serial0\""),
+        /// Or `"ascii"`
+        framing: Framing = default("rtu").only(KeyCase::Line),
+    }
+    plain keys {
+        /// On `tcp://`, drop replies with the wrong id, or `"ignore"` it
+        transaction_ids: TransactionIds = default("check").only(KeyCase::Tcp),
+        /// The adapter hears itself, so await that copy before a reply
+        echo: bool = default("false").only(KeyCase::Line),
+        /// See [Broadcasts](#broadcasts)
+        broadcast: Broadcast = default("silent").only(KeyCase::Line),
+        /// Silence after a broadcast, or function 8/4 (listen only)
+        turnaround: Duration = default("100ms").within(PAUSE).only(KeyCase::Line),
+        /// A request that waits longer for the bus gets exception 06, unsent
+        queue_timeout: Duration = default("3s").but(KeyCase::Network, "10s").within(TIMEOUT),
+        /// The silence that ends a frame of unknown length
+        byte_timeout: Option<Duration> = auto().within(TIMEOUT),
     }
 
-    pub fn parse(word: &str) -> Result<Self, String> {
-        let known = Self::ALL.into_iter().find(|kind| kind.word() == word);
-        known.ok_or_else(|| match nearest(word, Self::ALL.map(Self::word)) {
-            Some(meant) => format!("unknown table `{word}`. Did you mean `{meant}`?"),
-            None => {
-                let all = Self::ALL.map(Self::heading).join(", ");
-                format!("unknown table `{word}`. The tables are {all}")
-            }
-        })
+    /// All that connecting to a device depends on.
+    #[derive(Eq)]
+    pub struct Network in [Bus], under "Network buses" {
+        endpoint: Endpoint,
+    }
+    plain keys {
+        /// Time to look the name up, anew each time, and connect
+        connect_timeout: Duration = default("3s").within(TIMEOUT),
+        /// Silence after connecting
+        connect_delay: Duration = default("0s").within(PAUSE),
     }
 
-    /// Whether there can be several, each with a name.
-    pub fn is_named(self) -> bool {
-        !matches!(self, Self::Http | Self::Log)
+    /// A slave that has a table of its own.
+    pub struct Slave in [Slave], under "`[slave.NAME]`" {
+        name: String,
+        unit: u8,
+        address: u8,
+        bus: String,
+        listeners: Scope,
+        profile: Arc<Profile>,
+    }
+    other keys {
+        /// The unit that clients ask, 0-255
+        unit: Option<u8> = required("1"),
+        /// Its address on the bus, which units may share. Only address 0 broadcasts
+        address: Option<u8> = unset("`unit`"),
+        /// Its bus
+        bus: Option<String> = unset("the only one"),
+        /// Where this table holds, even on listeners with another `bus`
+        listeners: Option<Vec<String>> = unset("all").not_empty(),
     }
 
-    /// How such a table begins, for messages.
-    pub fn heading(self) -> String {
-        let name = if self.is_named() { ".NAME" } else { "" };
-        format!("[{}{name}]", self.word())
+    /// Where clients reach the gateway.
+    pub struct Listener in [Listener], under "`[listener.NAME]`" {
+        name: String,
+        /// Absent exactly when the protocol is RTU, which has `serial` instead.
+        address: Option<SocketAddr>,
+        serial: Option<SerialListener>,
+        protocol: Protocol,
+        /// For units that no slave has.
+        bus: Option<String>,
+        rules: Option<Vec<Rule>>,
+        /// Present exactly when the protocol is TLS.
+        tls: Option<TlsFiles>,
+    }
+    other keys {
+        /// `"[::]:502"` takes IPv6 and IPv4. rtugate waits for a missing address
+        address: SocketAddr = default("0.0.0.0:502")
+            .but(KeyCase::Tls, "0.0.0.0:802")
+            .only(KeyCase::Socket)
+            .short("listen"),
+        /// Or `"tls"`, `"udp"`, `"rtu-over-tcp"`, or `"rtu"` for [a serial master](#a-serial-master)
+        protocol: Protocol = default("tcp"),
+        /// The bus for units without a table. With none, they get 0A
+        bus: Option<String> = unset("the only one"),
+        /// Names of [rules](#rulename). What none grants gets exception 01
+        rules: Option<Vec<String>> = unset("no limits").not_empty(),
+    }
+    plain keys {
+        /// A further client replaces one that never asked, or the longest idle, never one awaiting
+        /// a reply
+        max_clients: usize = default("256").within(1..=65536).only(KeyCase::Socket),
+        /// Close clients idle this long. Regardless, dead connections go in a minute, UDP clients
+        /// in 10 s
+        idle_timeout: Option<Duration> = off().within(1..=30 * DAY).only(KeyCase::Socket),
+        /// `"high"` goes first, for up to 80% of a full bus
+        priority: Priority = default("normal"),
+        /// Writes get exception 01
+        read_only: bool = default("false"),
+        /// Who may connect, such as `["192.168.1.0/24", "::1"]`
+        allow: Option<Networks> = unset("anyone").not_empty().only(KeyCase::Socket),
     }
 
-    pub fn keys(self) -> impl Iterator<Item = &'static str> {
-        let own: &[&str] = match self {
-            Self::Listener => &[
-                "address",
-                "protocol",
-                "bus",
-                "max_clients",
-                "idle_timeout",
-                "priority",
-                "read_only",
-                "allow",
-                "rules",
-                "certificate",
-                "private_key",
-                "client_ca",
-                "client_crl",
-            ],
-            Self::Http => &["address", "monitor_allow"],
-            Self::Log => &["level", "format", "audit"],
-            Self::Bus => &[
-                "device",
-                "framing",
-                "echo",
-                "broadcast",
-                "turnaround",
-                "queue_timeout",
-                "byte_timeout",
-                "connect_timeout",
-                "connect_delay",
-                "transaction_ids",
-            ],
-            Self::Slave => &["unit", "address", "bus", "listeners"],
-            Self::Map => {
-                &["unit", "listeners", "table", "offsets", "slave", "slave_offset", "slave_table"]
-            }
-            Self::Rule => &["clients", "roles", "units", "functions", "offsets", "broadcast"],
-        };
-        let more: &[&[&str]] = match self {
-            Self::Bus => &[DIRECTION, PROFILE],
-            Self::Slave => &[PROFILE],
-            Self::Listener => &[SERIAL_LISTENER, DIRECTION],
-            _ => &[],
-        };
-        own.iter().chain(more.iter().copied().flatten()).copied()
+    /// The files of a listener whose protocol is TLS.
+    #[derive(Eq)]
+    pub struct TlsFiles in [Listener], under "TLS" {
+        certificate: PathBuf,
+        private_key: PathBuf,
+        client_ca: PathBuf,
+        client_crl: Option<PathBuf>,
+    }
+    other keys {
+        /// The gateway's certificate chain
+        certificate: Option<PathBuf> = required("\"/etc/rtugate/certificate.pem\""),
+        /// Its key, without a passphrase
+        private_key: Option<PathBuf> = required("\"/etc/rtugate/private_key.pem\""),
+        /// Accepted authorities and [self-signed clients](security.md#self-signed-clients)
+        client_ca: Option<PathBuf> = required("\"/etc/rtugate/client_ca.pem\""),
+        /// [Revoked certificates](security.md#revoking-a-certificate)
+        client_crl: Option<PathBuf> = unset("none"),
     }
 
-    pub fn has(self, key: &str) -> bool {
-        self.keys().any(|known| known == key)
+    /// How a listener takes part in a serial master's line.
+    pub struct SerialListener in [Listener], under "A serial master" {
+        port: Port,
+        units: Ranges,
+        reply_within: Duration,
+    }
+    other keys {
+        /// A port of its own
+        device: Option<DeviceAddress> = required("\"/dev/ttyUSB1\""),
+        /// The addresses to answer for. List 0 to pass broadcasts on
+        units: Option<Ranges> = required("\"1-3\", the addresses to answer for"),
+        /// Drop later replies. Stay 100 ms below the master's timeout, or frames can collide
+        reply_within: Duration = default("1s").within(TIMEOUT),
+    }
+    plain keys {
+        /// Whether the adapter [hears itself](#echoes)
+        echo: Option<bool> = auto(),
+        /// Ends damaged frames, and those of unknown length. `"auto"` is 25 ms plus 7-85 characters
+        byte_timeout: Option<Duration> = auto().within(TIMEOUT),
     }
 
-    /// The kind of table in which `key` most likely belongs.
-    pub fn home_of(key: &str) -> Option<Self> {
-        let is_serial = SERIAL_LISTENER.contains(&key) || DIRECTION.contains(&key);
-        let is_rare = |kind: &Self| *kind == Self::Listener && is_serial;
-        Self::ALL.into_iter().filter(|kind| kind.has(key)).min_by_key(is_rare)
+    /// All that opening a port depends on.
+    #[derive(Eq)]
+    pub struct Port in [Bus, Listener], under "Direction" {
+        device: PathBuf,
+        speed: Speed,
+        direction: Direction,
+        polarity: Polarity,
+        /// Present exactly when the direction is GPIO.
+        gpio: Option<Gpio>,
+    }
+    other keys {
+        /// Who switches to sending: the adapter, `"kernel"` with RTS, or rtugate with `"rts"` or
+        /// `"gpio"`
+        direction: Direction = default("auto"),
+        /// RTS is asserted, or the GPIO high, while sending. Or `"inverted"`
+        direction_polarity: Polarity = default("normal"),
+        /// Such as `"/dev/gpiochip0"`
+        gpio_chip: Option<PathBuf> = unset("all chips"),
+        /// For `"gpio"`: a name like `"GPIO17"`, or a number on `gpio_chip`
+        gpio_line: Option<GpioLine> = required("\"GPIO17\""),
+    }
+    plain keys {
+        /// From switching to the first bit. Up to 100 ms, whole milliseconds for `"kernel"`
+        delay_before_send: Duration = default("0s").within(DELAY),
+        /// From the last bit to switching back, likewise
+        delay_after_send: Duration = default("0s").within(DELAY),
     }
 
-    /// What to write instead of `key`, which this kind of table does not have.
-    pub fn advice(self, key: &str) -> String {
-        let meant = match key {
-            "parity" | "stop_bits" | "stopbits" | "data_bits" | "databits" => Some("mode"),
-            "speed" => Some("baud"),
-            "port" | "host" if self == Self::Bus => Some("device"),
-            "port" | "bind" | "listen" | "host" => Some("address"),
-            _ => nearest(key, self.keys()),
-        };
-        match (Self::home_of(key), meant.filter(|meant| self.has(meant))) {
-            (Some(home), _) => format!("It belongs under {}", home.heading()),
-            (None, Some(meant)) => format!("Did you mean `{meant}`?"),
-            (None, None) => format!("The keys are {}", self.keys().collect::<Vec<_>>().join(", ")),
-        }
+    /// The keys that make a [`Speed`].
+    pub struct SpeedKeys in [Bus, Slave, Listener], under "Settings for slaves" {}
+    plain keys {
+        /// Any rate the port can do within 2%. Between differing slaves, the slower t3.5 holds
+        // From Linux's lowest rate, B50, to the highest of FTDI's adapters.
+        baud: u32 = default("9600").within(50..=12_000_000).only(KeyCase::Line),
+        /// Data bits, parity (`N`, `E`, `O`), stop bits. 7 data bits need ASCII
+        mode: Mode = default("8N1").only(KeyCase::Line),
+    }
+
+    /// How requests to one slave are treated. What a slave does not set, it takes from its bus.
+    pub struct Profile in [Bus, Slave], under "Settings for slaves" {
+        speed: Speed,
+    }
+    plain keys {
+        /// From the request's end to the reply's first byte
+        timeout: Duration = default("750ms").but(KeyCase::Network, "3s").within(TIMEOUT),
+        /// How long a [late reply](reliability.md#a-lost-frame) is awaited. `"auto"` is `timeout`
+        late_window: Option<Duration> = auto().within(PAUSE),
+        /// Silence on the line before a request, at least t3.5
+        gap: Option<Duration> = auto().within(PAUSE),
+        /// This slave's pause after each reply or timeout. Others are served meanwhile
+        rest: Duration = default("0s").within(PAUSE),
+        /// A second address that it may answer under
+        reply_address: Option<u8> = auto(),
+        /// `"swapped"` if the high byte comes first
+        reply_crc: CrcOrder = default("standard").only(KeyCase::Line),
+        /// Repeats of a read after a damaged reply, up to 15. `0` also stops those for
+        /// [slow slaves](reliability.md#slow-slaves)
+        retries: u8 = default("1").within(0..=15),
+        /// Repeat after timeouts too. Not for registers that change when read
+        retry_silence: bool = default("false"),
+        /// Repeat after these exception codes too
+        retry_exceptions: Vec<u8> = default("[]").within(1..=255),
+        /// Repeat writes too, until `queue_timeout`. **A write may then happen twice**
+        retry_writes: bool = default("false"),
+        /// Refuse malformed requests with 03, and drop replies of the wrong size or offset
+        strict: bool = default("true"),
+        /// The bits that functions 1, 2, 5 and 15 may touch. Others get 02
+        bit_offsets: Ranges = default("0-4095").but(KeyCase::Tcp, "0-65535"),
+        /// Missed reads in a row until it is [offline](reliability.md#offline-slaves). `0` is never
+        offline_after: u32 = default("3").within(0..=1_000_000),
+        /// How often a read gets through to an offline slave
+        probe_interval: Duration = default("5s").within(1..=DAY),
+        /// Send equal waiting reads once
+        share_reads: bool = default("true"),
+        /// Join waiting reads that touch. A failure splits them, and stops that function's merging
+        /// for ten minutes
+        merge_reads: bool = default("false"),
+        /// Answer reads from memory up to this age. Writes and broadcasts empty it
+        cache: Option<Duration> = off().within(1..=DAY),
+        /// See [Reading ahead](#reading-ahead). Needs `cache`
+        read_ahead: ReadAhead = default("off"),
+        /// The most registers in a joined read, or 16 times as many bits
+        // 125 is the most that functions 3 and 4 can ask for.
+        max_block: u16 = default("125").within(1..=125),
+    }
+
+    /// One range of a unit that is made of other slaves' items.
+    pub struct Map in [Map], under "`[map.NAME]`" {
+        name: String,
+        units: Ranges,
+        listeners: Scope,
+        table: Table,
+        offsets: RangeInclusive<u32>,
+        slave: Slave,
+        slave_offset: u32,
+        slave_table: Table,
+    }
+    other keys {
+        /// One or several, such as `[0, 255]`
+        unit: Option<Ranges> = required("255"),
+        /// Where this map holds
+        listeners: Option<Vec<String>> = unset("all").not_empty(),
+        /// `"coil"`, `"discrete"`, `"holding"` or `"input"`
+        table: Option<Table> = required("\"discrete\""),
+        /// One range, as clients ask for it. Maps must not overlap
+        offsets: Option<Ranges> = required("\"0-15\""),
+        /// A `[slave]` table's name
+        slave: Option<String> = required("\"relays\""),
+        /// The range's start in the slave
+        slave_offset: u32 = default("0").within(0..=65535),
+        /// Another table makes the range read-only. A register gives 16 bits, lowest first
+        slave_table: Option<Table> = unset("`table`"),
+    }
+
+    /// A grant. What is `None` does not narrow it.
+    pub struct Rule in [Rule], under "`[rule.NAME]`" {
+        name: String,
+    }
+    plain keys {
+        /// IP addresses and networks
+        clients: Option<Networks> = unset("anyone").not_empty(),
+        /// Roles in TLS client certificates. Case matters
+        roles: Option<Vec<String>> = unset("anyone").not_empty(),
+        /// Codes, or `"read"`, `"read-bits"`, `"read-registers"`, `"write"`, `"write-bits"`,
+        /// `"write-registers"`, `"any"`
+        functions: Vec<Functions> = required("[\"read\"]").not_empty(),
+        /// Such as `"1-10"`
+        units: Option<Ranges> = unset("all"),
+        /// Counted from 0
+        offsets: Option<Ranges> = unset("all"),
+        /// Also grant units that lead to a broadcast
+        broadcast: bool = default("false"),
+    }
+
+    /// The status page and the metrics.
+    pub struct Http in [Http], under "`[http]`" {}
+    plain keys {
+        /// Serves the status page, `/metrics` and `/healthz`. Or `"off"`
+        address: Option<SocketAddr> = default("0.0.0.0:9502").or("off").short("http"),
+        /// Who may see values with `rtugate monitor`, besides loopback
+        monitor_allow: Option<Networks> = unset("nobody").short("monitor_allow"),
+    }
+
+    /// What goes to standard error.
+    #[derive(Copy, Eq)]
+    pub struct Log in [Log], under "`[log]`" {}
+    plain keys {
+        /// Or `"error"`, `"warn"`, `"debug"` (connections, timeouts), `"trace"` (frames)
+        level: Level = default("info").short("log_level"),
+        /// Or `"json"`
+        format: LogFormat = default("text").short("log_format"),
+        /// Log every write's client and outcome, at any level
+        audit: bool = default("false").short("log_audit"),
     }
 }

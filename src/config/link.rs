@@ -3,24 +3,15 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
-use std::time::Duration;
 
-use super::Port;
 use super::setting::{Raw, Setting, quote};
+use super::{Network, Port};
 
 /// All that opening a bus's link depends on. It displays as its `device`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Link {
     Serial(Port),
     Network(Network),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Network {
-    pub endpoint: Endpoint,
-    pub connect_timeout: Duration,
-    /// The silence after connecting.
-    pub connect_delay: Duration,
 }
 
 /// A `device` such as `tcp://192.168.1.20:502`. It displays as it was written.
@@ -54,12 +45,6 @@ impl Medium {
     pub fn has_line(self) -> bool {
         self != Self::Tcp
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TransactionIds {
-    Check,
-    Ignore,
 }
 
 impl Link {
@@ -168,6 +153,7 @@ fn split(text: &str) -> Option<(&str, Option<&str>)> {
     (valid && !port.is_some_and(|port| port.contains([':', '/']))).then_some((host, port))
 }
 
+/// DNS allows 253 characters (RFC 1035).
 fn is_name(text: &str) -> bool {
     (1..=253).contains(&text.len())
         && text.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c))
@@ -177,12 +163,12 @@ const ANY_DEVICE: &str = "a path in quotes, \"tcp://HOST:PORT\" for a Modbus TCP
                           \"rtu-over-tcp://HOST:PORT\" for a transparent converter";
 
 /// The value of `device`.
-pub(super) enum Device {
+pub(super) enum DeviceAddress {
     Path(PathBuf),
     Endpoint(Endpoint),
 }
 
-impl Setting for Device {
+impl Setting for DeviceAddress {
     fn read(raw: Raw<'_>) -> Result<Self, String> {
         let text = String::read(raw).map_err(|_| ANY_DEVICE)?;
         match text.split_once("://") {

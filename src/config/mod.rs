@@ -1,24 +1,28 @@
 //! From a file, the environment and flags to validated settings.
 //!
-//! [`file`] and [`overrides`] turn their sources into [`tree::Entry`] lists, which [`tree`] lays
-//! over each other. [`build`] reads the result table by table, and reports every mistake with the
-//! place where it was made.
+//! **Every key is declared in [`keys`].** [`file`] and [`overrides`] turn their sources into
+//! untyped tables, which [`section`] lays over each other. [`build`] reads the result table by
+//! table, and reports every mistake with the place where it was made.
 
 mod build;
+mod declare;
 mod error;
 mod file;
 mod keys;
+mod keyword;
+mod kind;
 mod link;
-mod map;
 mod overrides;
 mod ranges;
 mod reader;
 mod scope;
+mod section;
 mod setting;
 mod text;
-mod tree;
 mod types;
 
+#[cfg(test)]
+mod manual_tests;
 #[cfg(test)]
 mod map_tests;
 #[cfg(test)]
@@ -29,12 +33,16 @@ mod tests;
 use std::path::{Path, PathBuf};
 
 pub use error::Error;
-pub use link::{Endpoint, Link, Medium, Network, TransactionIds};
-pub use map::Map;
+pub use keys::{
+    Bus, Http, Listener, Log, Map, Network, Port, Profile, Rule, SerialListener, Slave, TlsFiles,
+};
+pub use keyword::*;
+pub use link::{Endpoint, Link, Medium};
 pub use overrides::Override;
 pub use ranges::Ranges;
+use reader::KeyReader;
 pub use scope::Scope;
-pub use setting::{Keyword, show_duration};
+pub use setting::show_duration;
 pub use text::read as read_text;
 pub use types::*;
 
@@ -71,10 +79,10 @@ impl Sources {
 
 /// Reads `text` as the contents of the file at `path`.
 pub fn parse(text: &str, path: &Path, overrides: &[Override]) -> Result<Config, Error> {
-    let written = file::entries(text, path)?;
-    let (overridden, warnings) = overrides::entries(overrides, &written)?;
-    let tables = tree::layer(written, overridden)?;
-    build::config(&tables, path, warnings)
+    let written = file::tables(text, path)?;
+    let (overridden, warnings) = overrides::tables(overrides, &written)?;
+    let tables = section::layer(written, overridden)?;
+    build::config(tables, path, warnings)
 }
 
 /// Reads the bytes of a file in any of the encodings that are accepted.

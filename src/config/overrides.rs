@@ -1,4 +1,4 @@
-//! Variables and flags to entries.
+//! Variables and flags to tables.
 
 use std::ffi::OsString;
 
@@ -6,20 +6,10 @@ use config::Value;
 
 use super::Error;
 use super::error::nearest;
-use super::keys::Kind;
-use super::tree::Entry;
+use super::kind::TableKind;
+use super::section::Section;
 
 const PREFIX: &str = "RTUGATE_";
-
-/// The short keys that are not simply a key of the only bus or listener.
-const ALIASES: [(&str, Kind, &str); 6] = [
-    ("listen", Kind::Listener, "address"),
-    ("http", Kind::Http, "address"),
-    ("monitor_allow", Kind::Http, "monitor_allow"),
-    ("log_level", Kind::Log, "level"),
-    ("log_format", Kind::Log, "format"),
-    ("log_audit", Kind::Log, "audit"),
-];
 
 /// One setting from outside the file.
 #[derive(Clone, Debug)]
@@ -42,7 +32,8 @@ impl Override {
     }
 
     pub(super) fn names_a_device(&self) -> bool {
-        self.path.last().is_some_and(|key| key == "device") && self.path[0] != Kind::Listener.word()
+        self.path.last().is_some_and(|key| key == "device")
+            && self.path[0] != TableKind::Listener.word()
     }
 }
 
@@ -61,12 +52,12 @@ pub fn from_environment(variables: impl Iterator<Item = (OsString, OsString)>) -
     overrides
 }
 
-/// The entries for `overrides`, and warnings about variables that were ignored.
-pub fn entries(
+/// The tables for `overrides`, and warnings about variables that were ignored.
+pub fn tables(
     overrides: &[Override],
-    written: &[Entry],
-) -> Result<(Vec<Entry>, Vec<String>), Error> {
-    let (mut entries, mut warnings) = (Vec::new(), Vec::new());
+    written: &[Section],
+) -> Result<(Vec<Section>, Vec<String>), Error> {
+    let (mut tables, mut warnings) = (Vec::new(), Vec::new());
     for Override { place, path, value } in overrides {
         let fail = |message: String| Error::at(place, message);
         let (kind, name, key) = match path.as_slice() {
@@ -82,7 +73,7 @@ pub fn entries(
                 (kind, only_table(kind, key, overrides, written).map_err(fail)?, key)
             }
             [word, name @ .., key] => {
-                let kind = Kind::parse(word).map_err(fail)?;
+                let kind = TableKind::parse(word).map_err(fail)?;
                 if kind.is_named() == name.is_empty() {
                     let table = kind.heading().replace(['[', ']'], "");
                     return Err(fail(format!("the key must have the form {table}.{key}")));
@@ -91,21 +82,24 @@ pub fn entries(
             }
             [] => continue,
         };
-        let setting = Some((key.to_owned(), Value::new(Some(place), value.as_str())));
-        entries.push(Entry { kind, name, place: place.clone(), setting });
+        let mut table = Section::empty(kind, &name, place);
+        table.values.push((key.to_owned(), Value::new(Some(place), value.as_str())));
+        tables.push(table);
     }
-    Ok((entries, warnings))
+    Ok((tables, warnings))
 }
 
-fn short_keys() -> impl Iterator<Item = (&'static str, Kind, &'static str)> {
-    let plain = [Kind::Bus, Kind::Listener]
-        .into_iter()
-        .flat_map(|kind| kind.keys().map(move |key| (key, kind, key)))
-        .filter(|(key, ..)| *key != "address");
-    ALIASES.into_iter().chain(plain)
+/// Each name that needs no table, with the table and the key that it stands for.
+fn short_keys() -> impl Iterator<Item = (&'static str, TableKind, &'static str)> {
+    let declared = (TableKind::ALL.into_iter())
+        .flat_map(|kind| kind.specs().filter_map(move |key| Some((key.short?, kind, key.name))));
+    let plain = [TableKind::Bus, TableKind::Listener].into_iter().flat_map(|kind| {
+        kind.specs().filter(|key| key.short.is_none()).map(move |key| (key.name, kind, key.name))
+    });
+    declared.chain(plain)
 }
 
-fn expand(short: &str) -> Option<(Kind, &'static str)> {
+fn expand(short: &str) -> Option<(TableKind, &'static str)> {
     let (_, kind, key) = short_keys().find(|(name, ..)| *name == short)?;
     Some((kind, key))
 }
@@ -119,10 +113,10 @@ fn unknown(short: &str) -> String {
 
 /// The name of the table that a short key means.
 fn only_table(
-    kind: Kind,
+    kind: TableKind,
     key: &str,
     overrides: &[Override],
-    written: &[Entry],
+    written: &[Section],
 ) -> Result<String, String> {
     let in_file = written.iter().filter(|e| e.kind == kind).map(|e| e.name.clone());
     let elsewhere = overrides.iter().filter_map(|o| match o.path.as_slice() {
@@ -145,7 +139,7 @@ fn only_table(
 }
 
 /// Variables lose the case of a name, and cannot hold a hyphen: find the file's spelling.
-fn as_written(kind: Kind, name: String, written: &[Entry]) -> String {
+fn as_written(kind: TableKind, name: String, written: &[Section]) -> String {
     let names = || written.iter().filter(|e| e.kind == kind).map(|e| &e.name);
     let exact = names().find(|known| **known == name);
     let loose = || names().find(|known| known.to_lowercase().replace('-', "_") == name);

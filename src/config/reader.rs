@@ -1,89 +1,112 @@
-//! Reads typed settings out of one table, noting mistakes and the values in effect.
+//! Reads declared keys out of one table, noting mistakes and the values in effect.
 
 use std::fmt::{Display, Write};
 
 use super::Error;
-use super::setting::{Raw, Setting};
-use super::tree::Table;
+use super::declare::{KeyCase, KeySpec, WhenAbsent};
+use super::section::Section;
+use super::setting::{Raw, Setting, quote};
 
 /// What reading all the tables adds up to.
 #[derive(Default)]
-pub struct Report {
+pub struct Transcript {
     pub error: Error,
     pub effective: String,
 }
 
-pub struct Reader<'a> {
-    pub table: &'a Table,
-    report: &'a mut Report,
+pub struct KeyReader<'a> {
+    pub table: &'a Section,
+    /// The table that supplies what this one does not set: a slave's bus.
+    pub parent: Option<&'a Section>,
+    /// The cases whose defaults hold here.
+    pub cases: Vec<KeyCase>,
+    refused: Vec<&'static str>,
+    transcript: &'a mut Transcript,
 }
 
-impl<'a> Reader<'a> {
-    pub fn new(table: &'a Table, report: &'a mut Report) -> Self {
-        let space = if report.effective.is_empty() { "" } else { "\n" };
-        let _ = writeln!(report.effective, "{space}{}", table.heading());
-        Self { table, report }
+impl<'a> KeyReader<'a> {
+    pub fn new(table: &'a Section, transcript: &'a mut Transcript) -> Self {
+        let space = if transcript.effective.is_empty() { "" } else { "\n" };
+        let _ = writeln!(transcript.effective, "{space}{}", table.heading());
+        Self { table, parent: None, cases: Vec::new(), refused: Vec::new(), transcript }
+    }
+
+    pub fn name(&self) -> String {
+        self.table.name.clone()
     }
 
     pub fn has(&self, key: &str) -> bool {
-        debug_assert!(self.table.kind.has(key), "{key} is not in the list of keys");
-        self.table.values.contains_key(key)
+        debug_assert!(self.table.kind.has(key), "{key} is not declared");
+        self.table.value(key).is_some()
     }
 
-    /// The value of `key`, unless it is absent or a mistake.
-    pub fn optional<T: Setting>(&mut self, key: &str) -> Option<T> {
-        let raw = Raw {
-            value: &self.table.values.get(key).filter(|_| self.has(key))?.kind,
-            untyped: self.table.overridden.iter().any(|overridden| overridden == key),
-        };
-        match T::read(raw) {
-            Ok(value) => Some(self.note(key, value)),
-            Err(wanted) => {
-                self.mistake(key, format!("`{key}` cannot be {raw}. Write {wanted}"));
-                None
+    /// The value in effect. After a mistake it is the default, so that more can be found.
+    pub fn get<T: Setting>(&mut self, key: &KeySpec) -> T {
+        if self.refused.contains(&key.name) {
+            return self.fallback(key);
+        }
+        let value: T = self.written(key).unwrap_or_else(|| self.fallback(key));
+        if let Some(text) = value.show_if_set().or(key.word_for_none.map(quote)) {
+            let _ = writeln!(self.transcript.effective, "{} = {text}", key.name);
+        }
+        value
+    }
+
+    fn written<T: Setting>(&mut self, key: &KeySpec) -> Option<T> {
+        let name = key.name;
+        let Some(raw) = self.table.raw(key) else {
+            if let WhenAbsent::Required(example) = key.absent {
+                self.missing(name, example);
             }
+            return None;
+        };
+        let value = T::read(raw);
+        if let Err(wanted) = &value {
+            self.mistake(name, format!("`{name}` cannot be {raw}. Write {wanted}"));
+        } else if !key.may_be_empty && raw.items().is_empty() {
+            self.mistake(name, format!("`{name}` is empty. List something, or remove the key"));
         }
+        value.ok()
     }
 
-    pub fn get<T: Setting>(&mut self, key: &str, default: T) -> T {
-        self.optional(key).unwrap_or_else(|| self.note(key, default))
+    fn fallback<T: Setting>(&self, key: &KeySpec) -> T {
+        let inherited = self.parent.and_then(|parent| T::read(parent.raw(key)?).ok());
+        let default = || match (key.other_default, &key.absent) {
+            (Some((case, text)), _) if self.cases.contains(&case) => Raw::parse(text, key),
+            (_, WhenAbsent::Default(text)) => Raw::parse(text, key),
+            _ => T::unset(),
+        };
+        inherited.or_else(default).unwrap_or_else(|| panic!("`{}` has a bad default", key.name))
     }
 
-    /// For a key that only `applies` to some tables of its kind. Others do not show it.
-    pub fn get_if<T: Setting>(&mut self, applies: bool, key: &str, default: T) -> T {
-        if applies { self.get(key, default) } else { default }
+    /// Records a value in effect that no declaration gives, since it depends on other keys.
+    pub fn derived<T: Setting>(&mut self, key: &str, value: T) -> T {
+        let _ = writeln!(self.transcript.effective, "{key} = {}", value.show());
+        value
     }
 
-    /// `example` shows how to write the key if it is missing.
-    pub fn required<T: Setting>(&mut self, key: &str, example: &str) -> Option<T> {
-        if !self.has(key) {
-            let table = self.table.heading();
-            self.mistake(key, format!("{table} needs `{key}`, such as {key} = {example}"));
-        }
-        self.optional(key)
-    }
-
-    /// Reports those of `keys` that are set, since they only work `when` something else is so.
-    pub fn forbid(&mut self, keys: &[&str], when: &str) {
+    /// Reports those of `keys` that are set, and says `why`. From now on, all of `keys` read as
+    /// their defaults, and are not among the values in effect.
+    pub fn refuse(&mut self, keys: impl IntoIterator<Item = &'static str>, why: &str) {
         for key in keys {
             if self.has(key) {
-                self.mistake(
-                    key,
-                    format!("`{key}` works only with {when}. Set that, or remove it"),
-                );
+                self.mistake(key, format!("`{key}` {why}"));
             }
+            self.refused.push(key);
         }
     }
 
-    /// Reports a mistake at `key`'s line, or at the table's if the key is absent.
-    pub fn mistake(&mut self, key: &str, message: impl Display) {
-        let place = self.table.values.get(key).and_then(|value| value.origin());
-        self.report.error.add(place.unwrap_or(&self.table.place), message);
+    /// Refuses `keys`, since they work only `with` something else.
+    pub fn forbid(&mut self, keys: impl IntoIterator<Item = &'static str>, with: &str) {
+        self.refuse(keys, &format!("works only with {with}. Set that, or remove it"));
     }
 
-    /// Records a value in effect.
-    pub fn note<T: Setting>(&mut self, key: &str, value: T) -> T {
-        let _ = writeln!(self.report.effective, "{key} = {}", value.show());
-        value
+    pub fn missing(&mut self, key: &str, example: &str) {
+        let table = self.table.heading();
+        self.mistake(key, format!("{table} needs `{key}`, such as {key} = {example}"));
+    }
+
+    pub fn mistake(&mut self, key: &str, message: impl Display) {
+        self.transcript.error.add(self.table.place_of(key), message);
     }
 }

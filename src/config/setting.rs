@@ -7,15 +7,9 @@ use std::time::Duration;
 
 use config::ValueKind;
 use ipnet::{IpNet, Ipv4Net};
-use tracing::Level;
 
-use super::{
-    Broadcast, Direction, Functions, GpioLine, LogFormat, Networks, Polarity, Priority, Protocol,
-    Ranges, ReadAhead, TransactionIds,
-};
-use crate::protocol::Framing;
-use crate::protocol::request::Table;
-use crate::protocol::rtu::CrcOrder;
+use super::declare::KeySpec;
+use super::{Functions, GpioLine, Keyword, Networks, Ranges};
 use crate::protocol::timing::Mode;
 
 /// A value as it was written.
@@ -24,9 +18,15 @@ pub struct Raw<'a> {
     pub value: &'a ValueKind,
     /// It comes from a variable or a flag, where numbers and lists are text too.
     pub untyped: bool,
+    pub key: &'a KeySpec,
 }
 
 impl<'a> Raw<'a> {
+    /// Reads `text` as if a flag had given it.
+    pub fn parse<T: Setting>(text: &str, key: &KeySpec) -> Option<T> {
+        T::read(Raw { value: &text.into(), untyped: true, key }).ok()
+    }
+
     fn text(self) -> Option<&'a str> {
         match self.value {
             ValueKind::String(text) => Some(text.trim()),
@@ -38,16 +38,29 @@ impl<'a> Raw<'a> {
         self.text().is_some_and(|text| text.replace(['_', ' '], "-").eq_ignore_ascii_case(word))
     }
 
-    fn integer(self) -> Option<i64> {
-        match self.value {
+    pub fn keyword<T: Keyword>(self) -> Result<T, String> {
+        let entry = T::WORDS.iter().find(|(word, _)| self.is_word(word));
+        entry.map(|(_, value)| *value).ok_or_else(|| {
+            let words: Vec<String> = T::WORDS.iter().map(|(word, _)| quote(word)).collect();
+            format!("one of {}", words.join(", "))
+        })
+    }
+
+    fn number<T: TryFrom<u64>>(self, min: u64, max: u64) -> Result<T, String> {
+        let number: Option<i64> = match self.value {
             ValueKind::I64(number) => Some(*number),
-            _ if self.untyped => self.text()?.parse().ok(),
-            _ => None,
-        }
+            _ => self.text().filter(|_| self.untyped).and_then(|text| text.parse().ok()),
+        };
+        let quotes = if self.text().is_some() && !self.untyped { ", without quotes" } else { "" };
+        number
+            .and_then(|number| u64::try_from(number).ok())
+            .filter(|number| (min..=max).contains(number))
+            .and_then(|number| T::try_from(number).ok())
+            .ok_or_else(|| format!("a whole number from {min} to {max}{quotes}"))
     }
 
     /// The items of a list. A lone value is a list of one.
-    fn items(self) -> Vec<ValueKind> {
+    pub fn items(self) -> Vec<ValueKind> {
         match (self.value, self.text()) {
             (ValueKind::Array(items), _) => items.iter().map(|item| item.kind.clone()).collect(),
             (_, Some(text)) if self.untyped => (text.trim_matches(['[', ']']).split(','))
@@ -79,6 +92,15 @@ pub trait Setting: Sized {
     /// The error says what to write instead.
     fn read(raw: Raw<'_>) -> Result<Self, String>;
     fn show(&self) -> String;
+
+    /// The value of an absent key that has no default, if the type has such a value.
+    fn unset() -> Option<Self> {
+        None
+    }
+
+    fn show_if_set(&self) -> Option<String> {
+        Some(self.show())
+    }
 }
 
 /// A TOML string.
@@ -111,34 +133,30 @@ impl Setting for bool {
     }
 }
 
-/// A whole number within bounds.
-#[derive(Clone, Copy)]
-pub struct Number<const MIN: u32, const MAX: u32>(pub u32);
+macro_rules! numbers {
+    ($($type:ty),+) => {$(
+        impl Setting for $type {
+            fn read(raw: Raw<'_>) -> Result<Self, String> {
+                let limits = &raw.key.limits;
+                raw.number(*limits.start(), (Self::MAX as u64).min(*limits.end()))
+            }
 
-impl<const MIN: u32, const MAX: u32> Setting for Number<MIN, MAX> {
-    fn read(raw: Raw<'_>) -> Result<Self, String> {
-        let number = raw.integer().and_then(|number| u32::try_from(number).ok());
-        let quotes = if raw.text().is_some() && !raw.untyped { ", without quotes" } else { "" };
-        (number.filter(|number| (MIN..=MAX).contains(number)).map(Self))
-            .ok_or_else(|| format!("a whole number from {MIN} to {MAX}{quotes}"))
-    }
-
-    fn show(&self) -> String {
-        self.0.to_string()
-    }
+            fn show(&self) -> String {
+                self.to_string()
+            }
+        }
+    )+};
 }
 
-/// A duration within bounds, which are in milliseconds.
-#[derive(Clone, Copy)]
-pub struct Time<const MIN: u64, const MAX: u64>(pub Duration);
+numbers!(u8, u16, u32, usize);
 
-impl<const MIN: u64, const MAX: u64> Setting for Time<MIN, MAX> {
+impl Setting for Duration {
     fn read(raw: Raw<'_>) -> Result<Self, String> {
-        let (min, max) = (Duration::from_millis(MIN), Duration::from_millis(MAX));
+        let [min, max] = [*raw.key.limits.start(), *raw.key.limits.end()].map(Self::from_millis);
         let text = raw.text().map_or_else(|| raw.to_string(), str::to_lowercase);
         match humantime::parse_duration(&text) {
-            Ok(time) if (min..=max).contains(&time) => Ok(Self(time)),
-            Ok(_) => Err(format!("a duration from {} to {}", Self(min).show(), Self(max).show())),
+            Ok(time) if (min..=max).contains(&time) => Ok(time),
+            Ok(_) => Err(format!("a duration from {} to {}", min.show(), max.show())),
             Err(_)
                 if text.parse::<f64>().is_ok_and(|number| number.is_normal() && number > 0.0) =>
             {
@@ -149,7 +167,7 @@ impl<const MIN: u64, const MAX: u64> Setting for Time<MIN, MAX> {
     }
 
     fn show(&self) -> String {
-        quote(&show_duration(self.0))
+        quote(&show_duration(*self))
     }
 }
 
@@ -158,30 +176,27 @@ pub fn show_duration(time: Duration) -> String {
     humantime::format_duration(time).to_string()
 }
 
-/// Defines a setting that is either a word or a `T`.
-macro_rules! word_or {
-    ($name:ident, $word:literal) => {
-        #[doc = concat!("`\"", $word, "\"`, or a value.")]
-        pub struct $name<T>(pub Option<T>);
-
-        impl<T: Setting> Setting for $name<T> {
-            fn read(raw: Raw<'_>) -> Result<Self, String> {
-                if raw.is_word($word) {
-                    return Ok(Self(None));
-                }
-                let value = T::read(raw).map_err(|wanted| format!("{wanted}, or \"{}\"", $word))?;
-                Ok(Self(Some(value)))
-            }
-
-            fn show(&self) -> String {
-                self.0.as_ref().map_or_else(|| quote($word), T::show)
-            }
+impl<T: Setting> Setting for Option<T> {
+    fn read(raw: Raw<'_>) -> Result<Self, String> {
+        match raw.key.word_for_none {
+            Some(word) if raw.is_word(word) => Ok(None),
+            Some(word) => T::read(raw).map(Some).map_err(|it| format!("{it}, or \"{word}\"")),
+            None => T::read(raw).map(Some),
         }
-    };
-}
+    }
 
-word_or!(OrOff, "off");
-word_or!(OrAuto, "auto");
+    fn show(&self) -> String {
+        self.show_if_set().unwrap_or_default()
+    }
+
+    fn unset() -> Option<Self> {
+        Some(None)
+    }
+
+    fn show_if_set(&self) -> Option<String> {
+        self.as_ref().map(T::show)
+    }
+}
 
 impl<T: Setting> Setting for Vec<T> {
     fn read(raw: Raw<'_>) -> Result<Self, String> {
@@ -192,6 +207,10 @@ impl<T: Setting> Setting for Vec<T> {
 
     fn show(&self) -> String {
         list(self.iter().map(T::show))
+    }
+
+    fn unset() -> Option<Self> {
+        Some(Vec::new())
     }
 }
 
@@ -265,7 +284,7 @@ impl Setting for Ranges {
 
 impl Setting for GpioLine {
     fn read(raw: Raw<'_>) -> Result<Self, String> {
-        (Number::<0, 65535>::read(Raw { untyped: true, ..raw }).map(|n| Self::Offset(n.0)))
+        (Raw { untyped: true, ..raw }.number(0, 65535).map(Self::Offset))
             .or_else(|_| String::read(raw).map(Self::Name))
             .map_err(|_| "a line's number, or its name such as \"GPIO17\"".to_owned())
     }
@@ -276,57 +295,6 @@ impl Setting for GpioLine {
             Self::Name(name) => quote(name),
         }
     }
-}
-
-/// A type that is written as one of a few words, in any case.
-pub trait Keyword: Copy + PartialEq + 'static {
-    const WORDS: &[(&str, Self)];
-
-    fn word(self) -> &'static str {
-        let entry = Self::WORDS.iter().find(|(_, value)| *value == self);
-        entry.map_or("", |(word, _)| word)
-    }
-}
-
-fn read_keyword<T: Keyword>(raw: Raw<'_>) -> Result<T, String> {
-    let entry = T::WORDS.iter().find(|(word, _)| raw.is_word(word));
-    entry.map(|(_, value)| *value).ok_or_else(|| {
-        let words: Vec<String> = T::WORDS.iter().map(|(word, _)| quote(word)).collect();
-        format!("one of {}", words.join(", "))
-    })
-}
-
-macro_rules! keywords {
-    ($($type:ty { $($word:literal => $value:ident),* })*) => {$(
-        impl Keyword for $type {
-            const WORDS: &[(&str, Self)] = &[$(($word, Self::$value)),*];
-        }
-
-        impl Setting for $type {
-            fn read(raw: Raw<'_>) -> Result<Self, String> {
-                read_keyword(raw)
-            }
-
-            fn show(&self) -> String {
-                quote(self.word())
-            }
-        }
-    )*};
-}
-
-keywords! {
-    Protocol { "tcp" => Tcp, "tls" => Tls, "udp" => Udp, "rtu-over-tcp" => RtuOverTcp, "rtu" => Rtu }
-    Priority { "normal" => Normal, "high" => High }
-    CrcOrder { "standard" => Standard, "swapped" => Swapped }
-    ReadAhead { "off" => Off, "blocks" => Blocks, "poll" => Poll }
-    TransactionIds { "check" => Check, "ignore" => Ignore }
-    Table { "coil" => Coil, "discrete" => Discrete, "holding" => Holding, "input" => Input }
-    Framing { "rtu" => Rtu, "ascii" => Ascii }
-    Direction { "auto" => Auto, "kernel" => Kernel, "rts" => Rts, "gpio" => Gpio }
-    Polarity { "normal" => Normal, "inverted" => Inverted }
-    Broadcast { "silent" => Silent, "acknowledge" => Acknowledge, "await-reply" => AwaitReply, "refuse" => Refuse }
-    LogFormat { "text" => Text, "json" => Json }
-    Level { "error" => ERROR, "warn" => WARN, "info" => INFO, "debug" => DEBUG, "trace" => TRACE }
 }
 
 impl Keyword for Functions {
@@ -343,8 +311,9 @@ impl Keyword for Functions {
 
 impl Setting for Functions {
     fn read(raw: Raw<'_>) -> Result<Self, String> {
-        (Number::<1, 255>::read(raw).map(|code| Self::Code(code.0 as u8)))
-            .or_else(|_| read_keyword(raw))
+        raw.number(1, 255)
+            .map(Self::Code)
+            .or_else(|_| raw.keyword())
             .map_err(|words| format!("a function code or {words}"))
     }
 

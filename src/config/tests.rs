@@ -1,7 +1,6 @@
 use std::ffi::OsString;
 use std::time::Duration;
 
-use super::keys::Kind;
 use super::*;
 use crate::testing::config;
 
@@ -146,12 +145,4 @@ fn the_settings_in_effect_read_back_as_themselves() {
     let second = parse_bytes(first.effective.as_bytes()).unwrap();
     assert_eq!((first.buses, first.slaves), (second.buses, second.slaves));
     assert_eq!(first.listeners, second.listeners);
-}
-
-#[test]
-fn the_reference_has_every_key() {
-    let reference = std::fs::read_to_string("docs/configuration.md").unwrap();
-    for key in Kind::ALL.into_iter().flat_map(Kind::keys) {
-        assert!(reference.contains(&format!("| `{key}` |")), "{key} is not in the reference");
-    }
 }

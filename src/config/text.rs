@@ -8,6 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::{DEFAULT_PATH, Error};
 
+/// Bounds the memory that a wrong path, such as a device, can take.
 const MAX_SIZE: u64 = 1_000_000;
 
 pub fn read(path: &Path) -> Result<String, Error> {

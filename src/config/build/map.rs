@@ -1,49 +1,35 @@
 //! The `[map]` tables.
 
-use crate::config::keys::Kind;
-use crate::config::reader::Reader;
-use crate::config::setting::Number;
-use crate::config::{Bus, Keyword, Map, Ranges, Slave};
-use crate::protocol::request::Table;
+use super::{Earlier, names};
+use crate::config::kind::TableKind;
+use crate::config::{Bus, KeyReader, Keyword, Map, Ranges, Slave};
 
-/// What a map may refer to, or collide with.
-pub struct Known<'a> {
-    pub buses: &'a [Bus],
-    pub slaves: &'a [Slave],
-    pub listeners: &'a [&'a str],
-    pub maps: &'a [Map],
-}
-
-pub fn map(mut keys: Reader<'_>, known: &Known<'_>) -> Option<Map> {
-    let units: Option<Ranges> = keys.required("unit", "255");
-    let listeners = super::scope(&mut keys, known.listeners);
-    let table: Option<Table> = keys.required("table", "\"discrete\"");
-    let offsets = keys.required::<Ranges>("offsets", "\"0-15\"").and_then(|offsets| {
+pub fn map(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>) -> Option<Map> {
+    let units = Map::unit(keys);
+    let listeners = names::scope(keys, Map::listeners, earlier);
+    let table = Map::table(keys);
+    let offsets = Map::offsets(keys).and_then(|offsets| {
         if offsets.single().is_none() {
             keys.mistake("offsets", "a map has one range. Write a [map] table for each");
         }
         offsets.single()
     });
-    let slave = keys.required::<String>("slave", "\"relays\"").and_then(|name| {
-        super::look_up(&mut keys, "slave", &name, (Kind::Slave, known.slaves), |it| &it.name)
+    let slave = Map::slave(keys).and_then(|name| {
+        names::look_up(keys, "slave", &name, (TableKind::Slave, &earlier.slaves), |it| &it.name)
     });
-    let map = Map {
-        name: keys.table.name.clone(),
-        slave_offset: keys.get("slave_offset", Number::<0, 65535>(0)).0,
-        slave_table: keys.get("slave_table", table?),
-        units: units?,
-        listeners,
-        table: table?,
-        offsets: offsets?,
-        slave: slave?.clone(),
-    };
-    check_slave(&mut keys, &map, known.buses);
-    check_units(&mut keys, &map, known);
+    let slave_offset = Map::slave_offset(keys);
+    let table = table?;
+    let slave_table = Map::slave_table(keys).unwrap_or_else(|| keys.derived("slave_table", table));
+    let (name, slave) = (keys.name(), slave?.clone());
+    let map =
+        Map::read(keys, name, units?, listeners, table, offsets?, slave, slave_offset, slave_table);
+    check_slave(keys, &map, &earlier.buses);
+    check_units(keys, &map, earlier);
     Some(map)
 }
 
 /// Whether the slave can be asked all that the map leads to.
-fn check_slave(keys: &mut Reader<'_>, map: &Map, buses: &[Bus]) {
+fn check_slave(keys: &mut KeyReader<'_>, map: &Map, buses: &[Bus]) {
     let (Slave { name, address, profile, .. }, range) = (&map.slave, map.slave_offsets());
     let shown = Ranges::from(range.clone());
     if buses.iter().any(|bus| bus.name == map.slave.bus && bus.is_broadcast(*address)) {
@@ -70,7 +56,7 @@ fn check_slave(keys: &mut Reader<'_>, map: &Map, buses: &[Bus]) {
 }
 
 /// Whether each item of each unit leads to only one place.
-fn check_units(keys: &mut Reader<'_>, map: &Map, known: &Known<'_>) {
+fn check_units(keys: &mut KeyReader<'_>, map: &Map, earlier: &Earlier<'_>) {
     if map.units.highest() > 255 {
         keys.mistake("unit", "unit ids end at 255. Write them like 255, [0, 255] or \"0-255\"");
     }
@@ -80,11 +66,11 @@ fn check_units(keys: &mut Reader<'_>, map: &Map, known: &Known<'_>) {
             && map.listeners.overlaps(&slave.listeners)
             && (map.listeners.is_all() || !slave.listeners.is_all())
     };
-    if let Some(Slave { name, unit, .. }) = known.slaves.iter().find(collides) {
+    if let Some(Slave { name, unit, .. }) = earlier.slaves.iter().find(collides) {
         let cure = "Give the map another `unit`, or `listeners` that the slave does not name";
         keys.mistake("unit", format!("slave `{name}` has unit {unit} too. {cure}"));
     }
-    let overlap = known.maps.iter().filter(|other| other.table == map.table).find_map(|other| {
+    let overlap = earlier.maps.iter().filter(|other| other.table == map.table).find_map(|other| {
         let first = *other.offsets.start().max(map.offsets.start());
         let shared = other.offsets.contains(&first) && map.offsets.contains(&first);
         let unit = other.units.units().find(|&unit| map.units.contains(unit.into()))?;

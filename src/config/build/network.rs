@@ -1,81 +1,60 @@
 //! What is special about a `[bus]` whose device is on the network.
 
-use std::net::SocketAddr;
-use std::time::Duration;
+use super::Earlier;
+use crate::config::declare::KeyCase;
+use crate::config::kind::TableKind;
+use crate::config::{Bus, Error, Http, KeyReader, Link, Medium, Network, Port, Protocol};
 
-use crate::config::keys::DIRECTION;
-use crate::config::reader::{Reader, Report};
-use crate::config::setting::Time;
-use crate::config::tree::Table;
-use crate::config::{Bus, Endpoint, Link, Medium, Network};
-
-const CONNECTION_KEYS: [&str; 2] = ["connect_timeout", "connect_delay"];
-/// These describe a serial line, here or behind a converter.
-const LINE_KEYS: [&str; 7] =
-    ["baud", "mode", "framing", "echo", "broadcast", "turnaround", "reply_crc"];
-
-pub fn link(keys: &mut Reader<'_>, endpoint: Endpoint) -> Network {
-    Network {
-        endpoint,
-        connect_timeout: keys.get("connect_timeout", Time::<1, 600_000>(Duration::from_secs(3))).0,
-        connect_delay: keys.get("connect_delay", Time::<0, 600_000>(Duration::ZERO)).0,
-    }
-}
-
-/// Reports the keys of a bus that its kind of device has no use for.
-pub fn refuse_bus_keys(keys: &mut Reader<'_>, medium: Medium) {
+/// Chooses the defaults of a bus's kind of device, and refuses the keys that it has no use for.
+pub fn fit_bus(keys: &mut KeyReader<'_>, medium: Medium) {
     if medium.has_line() {
-        keys.forbid(&["transaction_ids"], "device = \"tcp://HOST:PORT\"");
+        keys.forbid(TableKind::Bus.keys_only_for(KeyCase::Tcp), "device = \"tcp://HOST:PORT\"");
     }
-    if !medium.is_network() {
-        return keys.forbid(&CONNECTION_KEYS, "a tcp:// or rtu-over-tcp:// device");
+    if medium.is_network() {
+        let why = "is for a serial port, and this bus is on the network. Remove it";
+        keys.refuse(Port::KEYS.names(), why);
+    } else {
+        keys.forbid(Network::KEYS.names(), "a tcp:// or rtu-over-tcp:// device");
     }
-    refuse(keys, DIRECTION, "is for a serial port, and this bus is on the network. Remove it");
-    if !medium.has_line() {
-        refuse_line_keys(keys, &LINE_KEYS);
-    }
+    fit_medium(keys, medium);
 }
 
 /// The same for a slave of `bus`.
-pub fn refuse_slave_keys(keys: &mut Reader<'_>, bus: &Bus) {
-    match bus.link.medium() {
-        Medium::Serial => {}
-        Medium::Tcp => {
-            refuse_line_keys(keys, &["baud", "mode", "reply_crc"]);
-        }
-        Medium::RtuOverTcp => {
-            let cure = format!("Set it under [bus.{}], to what the converter uses", bus.name);
-            let why = format!("cannot be switched for one slave behind a converter. {cure}");
-            refuse(keys, &["baud", "mode"], &why);
-        }
+pub fn fit_slave(keys: &mut KeyReader<'_>, bus: &Bus) {
+    if bus.link.medium() == Medium::RtuOverTcp {
+        let cure = format!("Set it under [bus.{}], to what the converter uses", bus.name);
+        let why = format!("cannot be switched for one slave behind a converter. {cure}");
+        keys.refuse(["baud", "mode"], &why);
+    }
+    fit_medium(keys, bus.link.medium());
+}
+
+fn fit_medium(keys: &mut KeyReader<'_>, medium: Medium) {
+    if medium.is_network() {
+        keys.cases.push(KeyCase::Network);
+    }
+    if !medium.has_line() {
+        keys.cases.push(KeyCase::Tcp);
+        let why = "is for a serial line, and a tcp:// bus has none. Remove it, or write \
+                   rtu-over-tcp:// if the device is a transparent converter";
+        keys.refuse(keys.table.kind.keys_only_for(KeyCase::Line), why);
     }
 }
 
-fn refuse_line_keys(keys: &mut Reader<'_>, refused: &[&str]) {
-    let why = "is for a serial line, and a tcp:// bus has none. Remove it, or write \
-               rtu-over-tcp:// if the device is a transparent converter";
-    refuse(keys, refused, why);
-}
-
-fn refuse(keys: &mut Reader<'_>, refused: &[&str], why: &str) {
-    for key in refused {
-        if keys.has(key) {
-            keys.mistake(key, format!("`{key}` {why}"));
+/// Reports each bus that leads to one of this gateway's own TCP sockets.
+pub fn refuse_loops(earlier: &Earlier<'_>, http: &Http, error: &mut Error) {
+    let own: Vec<_> = (earlier.listeners.iter())
+        .filter(|listener| listener.protocol != Protocol::Udp)
+        .filter_map(|listener| Some((format!("listener `{}`", listener.name), listener.address?)))
+        .chain(http.address.map(|address| ("status page".to_owned(), address)))
+        .collect();
+    for (table, bus) in earlier.tables(TableKind::Bus).zip(&earlier.buses) {
+        let Link::Network(Network { endpoint, .. }) = &bus.link else { continue };
+        if let Some((what, _)) = own.iter().find(|(_, address)| endpoint.reaches(*address)) {
+            let cause =
+                format!("{endpoint} is this gateway's own {what}, so it would be asking itself");
+            let cure = "Write the device's address, or listen on another port";
+            error.add(table.place_of("device"), format!("{cause}. {cure}"));
         }
-    }
-}
-
-/// Reports a bus that leads to one of `own`: this gateway's TCP sockets, each with its description.
-pub fn refuse_loop(table: &Table, bus: &Bus, own: &[(String, SocketAddr)], report: &mut Report) {
-    let Link::Network(Network { endpoint, .. }) = &bus.link else { return };
-    if let Some((what, _)) = own.iter().find(|(_, address)| endpoint.reaches(*address)) {
-        let place = table.values.get("device").and_then(|value| value.origin());
-        report.error.add(
-            place.unwrap_or(&table.place),
-            format!(
-                "{endpoint} is this gateway's own {what}, so it would be asking itself. Write the \
-                 device's address, or listen on another port"
-            ),
-        );
     }
 }

@@ -1,54 +1,40 @@
 //! The keys of a `[listener]` that serves a master on a serial port.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use super::access::Known;
-use crate::config::keys::{DIRECTION, Kind, SERIAL_LISTENER};
-use crate::config::link::Device;
-use crate::config::reader::Reader;
-use crate::config::setting::{Number, OrAuto, Time};
-use crate::config::{Ranges, SerialListener};
-use crate::protocol::timing::{Mode, Speed};
+use super::{Earlier, port};
+use crate::config::declare::KeyCase;
+use crate::config::kind::{TableKind, serial_listener_keys};
+use crate::config::link::DeviceAddress;
+use crate::config::{KeyReader, SerialListener};
 
-const SOCKET_KEYS: [&str; 4] = ["address", "allow", "max_clients", "idle_timeout"];
-
-type Timeout = Time<1, 600_000>;
-
-pub fn read(keys: &mut Reader<'_>, known: &Known<'_>) -> SerialListener {
-    keys.forbid(&SOCKET_KEYS, "a `protocol` of the network, such as \"tcp\"");
-    let device = device(keys, known);
-    let units: Option<Ranges> = keys.required("units", "\"1-3\", the addresses to answer for");
+pub fn read(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>) -> SerialListener {
+    let socket_keys = TableKind::Listener.keys_only_for(KeyCase::Socket);
+    keys.forbid(socket_keys, "a `protocol` of the network, such as \"tcp\"");
+    let device = device(keys, earlier);
+    let units = SerialListener::units(keys);
     if units.as_ref().is_some_and(|units| units.highest() > 255) {
         keys.mistake("units", "addresses end at 255. Write them like [1, 3] or \"1-10\"");
     }
-    let speed = Speed {
-        baud: keys.get("baud", Number::<50, 12_000_000>(9600)).0,
-        mode: keys.get("mode", Mode::DEFAULT),
-    };
+    let speed = port::speed(keys);
     if speed.mode.data_bits != 8 {
         keys.mistake("mode", "RTU needs 8 data bits. Write one such as \"8E1\"");
     }
-    let reply_within = keys.get::<Timeout>("reply_within", Time(Duration::from_secs(1))).0;
+    let reply_within = SerialListener::reply_within(keys);
     if reply_within <= speed.t35() {
         let least = speed.t35().as_millis() + 1;
         let why = format!("at {speed}, a reply must first wait for {least} ms of silence");
         keys.mistake("reply_within", format!("{why}. Raise `reply_within`"));
     }
-    SerialListener {
-        port: super::line::port(keys, device, speed),
-        units: units.unwrap_or_else(|| (1..=1).into()),
-        reply_within,
-        echo: keys.get("echo", OrAuto(None)).0,
-        byte_timeout: keys.get::<OrAuto<Timeout>>("byte_timeout", OrAuto(None)).0.map(|it| it.0),
-    }
+    let port = port::port(keys, device, speed);
+    SerialListener::read(keys, port, units.unwrap_or_else(|| (1..=1).into()), reply_within)
 }
 
 /// Reports these keys on any other listener, where most are a bus's that have gone astray.
-pub fn refuse(keys: &mut Reader<'_>) {
-    for key in SERIAL_LISTENER.iter().chain(DIRECTION) {
+pub fn refuse(keys: &mut KeyReader<'_>) {
+    for key in serial_listener_keys() {
         if keys.has(key) {
-            let home = Kind::home_of(key).filter(|home| *home != Kind::Listener);
+            let home = TableKind::home_of(key).filter(|home| *home != TableKind::Listener);
             let cure = home.map_or("Set that, or remove it".to_owned(), |home| {
                 format!("It belongs under {} otherwise", home.heading())
             });
@@ -60,10 +46,10 @@ pub fn refuse(keys: &mut Reader<'_>) {
     }
 }
 
-fn device(keys: &mut Reader<'_>, known: &Known<'_>) -> PathBuf {
-    let path = match keys.required("device", "\"/dev/ttyUSB1\"") {
-        Some(Device::Path(path)) => path,
-        Some(Device::Endpoint(_)) => {
+fn device(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>) -> PathBuf {
+    let path = match SerialListener::device(keys) {
+        Some(DeviceAddress::Path(path)) => path,
+        Some(DeviceAddress::Endpoint(_)) => {
             let cure =
                 "For a master on the network, write protocol = \"rtu-over-tcp\" and `address`";
             keys.mistake("device", format!("this `device` must be a serial port. {cure}"));
@@ -71,8 +57,8 @@ fn device(keys: &mut Reader<'_>, known: &Known<'_>) -> PathBuf {
         }
         None => return PathBuf::new(),
     };
-    let buses = known.buses.iter().filter_map(|bus| Some(("bus", &bus.name, bus.link.serial()?)));
-    let listeners = (known.listeners.iter())
+    let buses = earlier.buses.iter().filter_map(|bus| Some(("bus", &bus.name, bus.link.serial()?)));
+    let listeners = (earlier.listeners.iter())
         .filter_map(|other| Some(("listener", &other.name, &other.serial.as_ref()?.port)));
     let real = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
     let user = buses.chain(listeners).find(|(.., port)| real(&port.device) == real(&path));

@@ -1,0 +1,76 @@
+//! The `[listener]` tables.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use super::{Earlier, names, serial_listener};
+use crate::config::declare::KeyCase;
+use crate::config::kind::TableKind;
+use crate::config::{KeyReader, Listener, Protocol, Rule, TlsFiles};
+
+/// Relative paths start at `folder`.
+pub fn listener(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>, folder: &Path) -> Listener {
+    let protocol = Listener::protocol(keys);
+    if protocol == Protocol::Tls {
+        keys.cases.push(KeyCase::Tls);
+    }
+    let serial = (protocol == Protocol::Rtu).then(|| serial_listener::read(keys, earlier));
+    let address = serial.is_none().then(|| {
+        serial_listener::refuse(keys);
+        let address = Listener::address(keys);
+        check_free(keys, address, protocol == Protocol::Udp, &earlier.listeners);
+        address
+    });
+    if earlier.tables(TableKind::Slave).next().is_none() {
+        names::demand_bus(keys, &earlier.buses);
+    }
+    let bus = names::chosen_bus(keys, Listener::bus, &earlier.buses).map(|bus| bus.name.clone());
+    let mut listener =
+        Listener::read(keys, keys.name(), address, serial, protocol, bus, None, None);
+    listener.rules = rules(keys, &earlier.rules);
+    listener.tls = tls_files(keys, protocol, folder);
+    if listener.serial.is_some() {
+        listener.max_clients = 1;
+    }
+    listener
+}
+
+/// Reports a listener that already has `address`.
+pub fn check_free(
+    keys: &mut KeyReader<'_>,
+    address: SocketAddr,
+    udp: bool,
+    listeners: &[Listener],
+) {
+    let taken = listeners.iter().find(|other| {
+        let Some(theirs) = other.address else { return false };
+        let ips = [theirs.ip(), address.ip()];
+        let wildcard =
+            ips.iter().any(|ip| ip.is_unspecified()) && ips[0].is_ipv4() == ips[1].is_ipv4();
+        let same_port = address.port() != 0 && theirs.port() == address.port();
+        (other.protocol == Protocol::Udp) == udp && same_port && (wildcard || ips[0] == ips[1])
+    });
+    if let Some(Listener { name, .. }) = taken {
+        let message =
+            format!("listener `{name}` has {address} too. Give one of them another `address`");
+        keys.mistake("address", message);
+    }
+}
+
+fn rules(keys: &mut KeyReader<'_>, known: &[Rule]) -> Option<Vec<Rule>> {
+    let names = Listener::rules(keys)?;
+    let find =
+        |name: &String| names::look_up(keys, "rules", name, (TableKind::Rule, known), |r| &r.name);
+    Some(names.iter().filter_map(find).cloned().collect())
+}
+
+fn tls_files(keys: &mut KeyReader<'_>, protocol: Protocol, folder: &Path) -> Option<TlsFiles> {
+    if protocol != Protocol::Tls {
+        keys.forbid(TlsFiles::KEYS.names(), "protocol = \"tls\"");
+        return None;
+    }
+    let [certificate, private_key, client_ca, client_crl] =
+        [TlsFiles::certificate, TlsFiles::private_key, TlsFiles::client_ca, TlsFiles::client_crl]
+            .map(|read| read(keys).map(|path| folder.join(path)));
+    Some(TlsFiles::read(keys, certificate?, private_key?, client_ca?, client_crl))
+}
