@@ -37,6 +37,25 @@ pub enum KeyCase {
     Tls,
 }
 
+impl KeyCase {
+    /// What to say of a key that is [`KeySpec::only`] for this case, in any other.
+    pub fn refusal(self) -> String {
+        match self {
+            Self::Line => "is for a serial line, and a tcp:// bus has none. Remove it, or write \
+                           rtu-over-tcp:// if the device is a transparent converter"
+                .to_owned(),
+            Self::Network => works_only_with("a tcp:// or rtu-over-tcp:// device"),
+            Self::Tcp => works_only_with("device = \"tcp://HOST:PORT\""),
+            Self::Socket => works_only_with("a `protocol` of the network, such as \"tcp\""),
+            Self::Tls => works_only_with("protocol = \"tls\""),
+        }
+    }
+}
+
+pub fn works_only_with(condition: &str) -> String {
+    format!("works only with {condition}. Set that, or remove it")
+}
+
 /// The default is written as it would be after `--set KEY=`.
 pub const fn default(text: &'static str) -> KeySpec {
     KeySpec {

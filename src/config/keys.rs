@@ -72,9 +72,9 @@ keys! {
     }
     plain keys {
         /// Time to look the name up, anew each time, and connect
-        connect_timeout: Duration = default("3s").within(TIMEOUT),
+        connect_timeout: Duration = default("3s").within(TIMEOUT).only(KeyCase::Network),
         /// Silence after connecting
-        connect_delay: Duration = default("0s").within(PAUSE),
+        connect_delay: Duration = default("0s").within(PAUSE).only(KeyCase::Network),
     }
 
     /// A slave that has a table of its own.
@@ -148,13 +148,16 @@ keys! {
     }
     other keys {
         /// The gateway's certificate chain
-        certificate: Option<PathBuf> = required("\"/etc/rtugate/certificate.pem\""),
+        certificate: Option<PathBuf> = required("\"/etc/rtugate/certificate.pem\"")
+            .only(KeyCase::Tls),
         /// Its key, without a passphrase
-        private_key: Option<PathBuf> = required("\"/etc/rtugate/private_key.pem\""),
+        private_key: Option<PathBuf> = required("\"/etc/rtugate/private_key.pem\"")
+            .only(KeyCase::Tls),
         /// Accepted authorities and [self-signed clients](security.md#self-signed-clients)
-        client_ca: Option<PathBuf> = required("\"/etc/rtugate/client_ca.pem\""),
+        client_ca: Option<PathBuf> = required("\"/etc/rtugate/client_ca.pem\"")
+            .only(KeyCase::Tls),
         /// [Revoked certificates](security.md#revoking-a-certificate)
-        client_crl: Option<PathBuf> = unset("none"),
+        client_crl: Option<PathBuf> = unset("none").only(KeyCase::Tls),
     }
 
     /// How a listener takes part in a serial master's line.

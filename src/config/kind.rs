@@ -1,6 +1,6 @@
 //! The kinds of table, and what to say of a key that is in the wrong one.
 
-use super::declare::{KeyCase, KeySpec};
+use super::declare::KeySpec;
 use super::error::nearest;
 use super::keys::{GROUPS, Port, SerialListener, SpeedKeys};
 
@@ -64,10 +64,6 @@ impl TableKind {
 
     pub fn keys(self) -> impl Iterator<Item = &'static str> {
         self.specs().map(|key| key.name)
-    }
-
-    pub fn keys_only_for(self, case: KeyCase) -> impl Iterator<Item = &'static str> {
-        self.specs().filter(move |key| key.only == Some(case)).map(|key| key.name)
     }
 
     pub fn has(self, key: &str) -> bool {

@@ -19,7 +19,7 @@ pub struct KeyReader<'a> {
     /// The table that supplies what this one does not set: a slave's bus.
     pub parent: Option<&'a Section>,
     /// The cases whose defaults hold here.
-    pub cases: Vec<KeyCase>,
+    cases: Vec<KeyCase>,
     refused: Vec<&'static str>,
     transcript: &'a mut Transcript,
 }
@@ -96,9 +96,14 @@ impl<'a> KeyReader<'a> {
         }
     }
 
-    /// Refuses `keys`, since they work only `with` something else.
-    pub fn forbid(&mut self, keys: impl IntoIterator<Item = &'static str>, with: &str) {
-        self.refuse(keys, &format!("works only with {with}. Set that, or remove it"));
+    /// If `case` holds, its defaults apply from now on. If not, its keys are refused.
+    pub fn decide(&mut self, case: KeyCase, holds: bool) {
+        if holds {
+            self.cases.push(case);
+        } else {
+            let keys = self.table.kind.specs().filter(|key| key.only == Some(case));
+            self.refuse(keys.map(|key| key.name), &case.refusal());
+        }
     }
 
     pub fn missing(&mut self, key: &str, example: &str) {

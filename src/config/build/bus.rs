@@ -15,7 +15,7 @@ pub fn bus(keys: &mut KeyReader<'_>, earlier: &[Bus]) -> Bus {
     };
     let is_known = device.is_some();
     if is_known {
-        network::fit_bus(keys, medium);
+        network::fit(keys, medium);
     }
     let framing = if medium.has_line() { Bus::framing(keys) } else { Framing::Mbap };
     let defaults = slave::profile(keys, framing);

@@ -11,9 +11,8 @@ use crate::config::{KeyReader, Listener, Protocol, Rule, TlsFiles};
 /// Relative paths start at `folder`.
 pub fn listener(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>, folder: &Path) -> Listener {
     let protocol = Listener::protocol(keys);
-    if protocol == Protocol::Tls {
-        keys.cases.push(KeyCase::Tls);
-    }
+    keys.decide(KeyCase::Socket, protocol != Protocol::Rtu);
+    keys.decide(KeyCase::Tls, protocol == Protocol::Tls);
     let serial = (protocol == Protocol::Rtu).then(|| serial_listener::read(keys, earlier));
     let address = serial.is_none().then(|| {
         serial_listener::refuse(keys);
@@ -28,7 +27,7 @@ pub fn listener(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>, folder: &Path) 
     let mut listener =
         Listener::read(keys, keys.name(), address, serial, protocol, bus, None, None);
     listener.rules = rules(keys, &earlier.rules);
-    listener.tls = tls_files(keys, protocol, folder);
+    listener.tls = tls_files(keys, folder);
     if listener.serial.is_some() {
         listener.max_clients = 1;
     }
@@ -64,11 +63,8 @@ fn rules(keys: &mut KeyReader<'_>, known: &[Rule]) -> Option<Vec<Rule>> {
     Some(names.iter().filter_map(find).cloned().collect())
 }
 
-fn tls_files(keys: &mut KeyReader<'_>, protocol: Protocol, folder: &Path) -> Option<TlsFiles> {
-    if protocol != Protocol::Tls {
-        keys.forbid(TlsFiles::KEYS.names(), "protocol = \"tls\"");
-        return None;
-    }
+/// `None` on other protocols, where these keys are refused.
+fn tls_files(keys: &mut KeyReader<'_>, folder: &Path) -> Option<TlsFiles> {
     let [certificate, private_key, client_ca, client_crl] =
         [TlsFiles::certificate, TlsFiles::private_key, TlsFiles::client_ca, TlsFiles::client_crl]
             .map(|read| read(keys).map(|path| folder.join(path)));

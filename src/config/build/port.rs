@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::config::declare::works_only_with;
 use crate::config::keys::SpeedKeys;
 use crate::config::{Direction, Gpio, GpioLine, KeyReader, Port};
 use crate::protocol::timing::Speed;
@@ -16,7 +17,7 @@ pub fn port(keys: &mut KeyReader<'_>, device: PathBuf, speed: Speed) -> Port {
     let direction = Port::direction(keys);
     if direction == Direction::Auto {
         let switched = ["direction_polarity", "delay_before_send", "delay_after_send"];
-        keys.forbid(switched, "direction = \"kernel\", \"rts\" or \"gpio\"");
+        keys.refuse(switched, &works_only_with("direction = \"kernel\", \"rts\" or \"gpio\""));
     }
     let polarity = Port::direction_polarity(keys);
     let mut port = Port::read(keys, device, speed, direction, polarity, None);
@@ -27,7 +28,7 @@ pub fn port(keys: &mut KeyReader<'_>, device: PathBuf, speed: Speed) -> Port {
     if direction == Direction::Gpio {
         port.gpio = gpio(keys);
     } else {
-        keys.forbid(["gpio_chip", "gpio_line"], "direction = \"gpio\"");
+        keys.refuse(["gpio_chip", "gpio_line"], &works_only_with("direction = \"gpio\""));
     }
     port
 }

@@ -3,14 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use super::{Earlier, port};
-use crate::config::declare::KeyCase;
 use crate::config::kind::{TableKind, serial_listener_keys};
 use crate::config::link::DeviceAddress;
 use crate::config::{KeyReader, SerialListener};
 
 pub fn read(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>) -> SerialListener {
-    let socket_keys = TableKind::Listener.keys_only_for(KeyCase::Socket);
-    keys.forbid(socket_keys, "a `protocol` of the network, such as \"tcp\"");
     let device = device(keys, earlier);
     let units = SerialListener::units(keys);
     if units.as_ref().is_some_and(|units| units.highest() > 255) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Earlier, names, network, port};
 use crate::config::kind::TableKind;
-use crate::config::{KeyReader, Profile, ReadAhead, Slave};
+use crate::config::{KeyReader, Medium, Profile, ReadAhead, Slave};
 use crate::protocol::Framing;
 
 pub fn slave<'a>(keys: &mut KeyReader<'a>, earlier: &Earlier<'a>) -> Option<Slave> {
@@ -18,7 +18,12 @@ pub fn slave<'a>(keys: &mut KeyReader<'a>, earlier: &Earlier<'a>) -> Option<Slav
     let address = Slave::address(keys).unwrap_or_else(|| keys.derived("address", unit));
     names::demand_bus(keys, &earlier.buses);
     let bus = names::chosen_bus(keys, Slave::bus, &earlier.buses)?;
-    network::fit_slave(keys, bus);
+    network::fit(keys, bus.link.medium());
+    if bus.link.medium() == Medium::RtuOverTcp {
+        let cure = format!("Set it under [bus.{}], to what the converter uses", bus.name);
+        let why = format!("cannot be switched for one slave behind a converter. {cure}");
+        keys.refuse(["baud", "mode"], &why);
+    }
     keys.parent = earlier.tables(TableKind::Bus).find(|table| table.name == bus.name);
     let profile = profile(keys, bus.framing);
     Some(Slave::read(keys, keys.name(), unit, address, bus.name.clone(), listeners, profile))
