@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::devices::{Ai8, Device};
+use super::devices::{Ai8, DemoDevice};
 use super::line::Burst;
 use crate::protocol::exception;
 
@@ -10,10 +10,12 @@ use crate::protocol::exception;
 pub const DEAD: u8 = 6;
 pub const SLOW: u8 = 7;
 pub const SLOW_TIMEOUT: Duration = Duration::from_millis(200);
+/// How far the slow slave overruns its timeout: enough to show on the status page.
 const LATENESS: Duration = Duration::from_millis(120);
+/// Any number does. It is fixed so that each demo has the same noise.
 const SEED: u64 = 502;
 
-pub struct Mischief {
+pub struct DemoFaults {
     random: fastrand::Rng,
     slow: Ai8,
     slow_replies: u8,
@@ -22,7 +24,7 @@ pub struct Mischief {
     clean: [u8; 256],
 }
 
-impl Default for Mischief {
+impl Default for DemoFaults {
     fn default() -> Self {
         let mut random = fastrand::Rng::with_seed(SEED);
         let clean = std::array::from_fn(|_| random.u8(1..=3));
@@ -30,7 +32,7 @@ impl Default for Mischief {
     }
 }
 
-impl Mischief {
+impl DemoFaults {
     /// What comes back after `frame`, to which the sound devices sent `reply`.
     pub fn spoil(&mut self, frame: &[u8], reply: Option<Burst>, now: Duration) -> Option<Burst> {
         let mut burst = reply.or_else(|| self.slow_reply(frame, now))?;
@@ -74,7 +76,7 @@ mod tests {
 
     #[test]
     fn the_dead_slave_never_answers_and_the_slow_one_mostly_late() {
-        let mut faults = Mischief::default();
+        let mut faults = DemoFaults::default();
         let mut ask = |address| {
             faults.spoil(&rtu::encode(address, &hex("04 0000 0001")), None, Duration::ZERO)
         };
@@ -87,7 +89,7 @@ mod tests {
 
     #[test]
     fn noise_soon_damages_every_slave_but_never_a_retry() {
-        let mut faults = Mischief::default();
+        let mut faults = DemoFaults::default();
         for address in 1..=5 {
             let sound = rtu::encode(address, &hex("01 01 0A"));
             let reply = Burst { silence: Duration::ZERO, bytes: sound.clone() };

@@ -31,8 +31,9 @@ use rustix::termios::{self, OptionalActions};
 use inbound::{Inbound, STALL, Sending};
 use receiver::Receiver;
 
-/// How often a recording line looks at a silent port. See [`Request::earliest_end`].
+/// How often a recording line looks at a silent port. See [`PartialFrame::earliest_end`].
 const WATCH: Duration = Duration::from_millis(2);
+/// Bounds on memory.
 const MAX_HEARD: usize = 100_000;
 const MAX_FRAME: usize = 4096;
 
@@ -66,7 +67,7 @@ pub struct Burst {
 
 /// One frame that the gateway sent.
 #[derive(Clone, Debug)]
-pub struct Heard {
+pub struct HeardFrame {
     /// When it began.
     pub at: Instant,
     /// The silence before it, never understated. `None`: it began while a slave was sending.
@@ -76,12 +77,12 @@ pub struct Heard {
     pub frame: Vec<u8>,
 }
 
-type Log = Arc<Mutex<VecDeque<Heard>>>;
+type HeardFrames = Arc<Mutex<VecDeque<HeardFrame>>>;
 
 /// Dropping it unplugs the line.
 pub struct Line {
     path: PathBuf,
-    log: Log,
+    log: HeardFrames,
     stop: OwnedFd,
     thread: Option<JoinHandle<()>>,
 }
@@ -105,8 +106,9 @@ impl Line {
         settings.set_speed(options.baud)?;
         termios::tcsetattr(&port, OptionalActions::Now, &settings)?;
 
-        let (stop, log, now) = (eventfd(0, EventfdFlags::CLOEXEC)?, Log::default(), Instant::now());
-        let wire = Wire {
+        let (stop, log, now) =
+            (eventfd(0, EventfdFlags::CLOEXEC)?, HeardFrames::default(), Instant::now());
+        let wire = FarSide {
             options,
             slaves,
             master,
@@ -130,7 +132,7 @@ impl Line {
     }
 
     /// The latest 100,000 frames, oldest first. A frame is listed once t3.5 has passed after it.
-    pub fn heard(&self) -> Vec<Heard> {
+    pub fn heard(&self) -> Vec<HeardFrame> {
         self.log.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().collect()
     }
 }
@@ -162,21 +164,21 @@ fn watch_closes(path: &Path) -> io::Result<OwnedFd> {
 }
 
 /// The frame that the gateway is sending.
-struct Request {
-    heard: Heard,
+struct PartialFrame {
+    heard: HeardFrame,
     end: Instant,
     /// This thread may wake late, so all it knows is that the bytes were written after it last saw
     /// the port silent. The next gap counts from here, or lateness would shorten it.
     earliest_end: Instant,
 }
 
-impl Request {
+impl PartialFrame {
     fn complete_at(&self) -> Instant {
         self.end + t35(self.heard.baud)
     }
 }
 
-struct Wire<S> {
+struct FarSide<S> {
     options: Options,
     slaves: S,
     master: OwnedFd,
@@ -184,15 +186,15 @@ struct Wire<S> {
     port: OwnedFd,
     closes: Option<OwnedFd>,
     stop: OwnedFd,
-    log: Log,
+    log: HeardFrames,
     seen_silent: Instant,
     /// The earliest that the last request can have ended.
     request_end: Instant,
-    request: Option<Request>,
+    request: Option<PartialFrame>,
     inbound: Inbound,
 }
 
-impl<S: FnMut(&[u8]) -> Vec<Burst>> Wire<S> {
+impl<S: FnMut(&[u8]) -> Vec<Burst>> FarSide<S> {
     /// An error closes the pty, which the gateway reports as a lost port.
     fn run(mut self) {
         // The default slack of 50 µs would be 1% of a transaction at 115200 baud.
@@ -205,7 +207,7 @@ impl<S: FnMut(&[u8]) -> Vec<Burst>> Wire<S> {
     /// Sleeps until there is something to do. False once unplugged.
     fn wait(&self) -> Result<bool, Errno> {
         let now = Instant::now();
-        let complete = self.request.as_ref().map(Request::complete_at);
+        let complete = self.request.as_ref().map(PartialFrame::complete_at);
         let due = self.inbound.due().into_iter().chain(complete).min();
         let mut sleep = due.map(|due| due.saturating_duration_since(now));
         if self.options.record && self.request.is_none() {
@@ -262,16 +264,16 @@ impl<S: FnMut(&[u8]) -> Vec<Burst>> Wire<S> {
         Ok(())
     }
 
-    fn begin(&mut self, at: Instant) -> Result<Request, Errno> {
+    fn begin(&mut self, at: Instant) -> Result<PartialFrame, Errno> {
         self.inbound.drop_stalled(at);
         let quiet_since = self.inbound.quiet_since(at).map(|since| since.max(self.request_end));
         let gap = quiet_since.map(|since| at.saturating_duration_since(since));
         let baud = termios::tcgetattr(&self.port)?.output_speed();
-        let heard = Heard { at, gap, baud, frame: Vec::new() };
-        Ok(Request { heard, end: at, earliest_end: self.seen_silent })
+        let heard = HeardFrame { at, gap, baud, frame: Vec::new() };
+        Ok(PartialFrame { heard, end: at, earliest_end: self.seen_silent })
     }
 
-    fn answer(&mut self, request: Request) {
+    fn answer(&mut self, request: PartialFrame) {
         let (mut start, heard) = (request.complete_at(), request.heard);
         self.request_end = self.request_end.max(request.earliest_end);
         if self.options.record {

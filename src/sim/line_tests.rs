@@ -7,7 +7,7 @@ use rustix::fs::{FlockOperation, Mode, OFlags};
 use rustix::termios::{self, OptionalActions};
 
 use super::line::receiver::Receiver;
-use super::line::{Burst, Heard, Line, Options, t35, wire_time};
+use super::line::{Burst, HeardFrame, Line, Options, t35, wire_time};
 
 const RECORD: Options =
     Options { baud: 9600, echo: false, receiver: None, spacing: 0.0, record: true };
@@ -27,7 +27,7 @@ fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
     panic!("it never happened");
 }
 
-fn heard(line: &Line, count: usize) -> Vec<Heard> {
+fn heard(line: &Line, count: usize) -> Vec<HeardFrame> {
     eventually(|| Some(line.heard()).filter(|heard| heard.len() == count))
 }
 

@@ -13,8 +13,8 @@ mod receiver_tests;
 use std::io;
 use std::time::{Duration, Instant};
 
-use devices::Devices;
-use faults::Mischief;
+use devices::DemoDevices;
+use faults::DemoFaults;
 use line::{Burst, Line, Options};
 
 /// How long the devices think before they answer.
@@ -22,7 +22,7 @@ const RESPONSE_TIME: Duration = Duration::from_millis(1);
 
 /// A line with the demo's devices on it.
 pub fn plug(faults: bool) -> io::Result<Line> {
-    let (mut devices, mut faults) = (Devices::default(), faults.then(Mischief::default));
+    let (mut devices, mut faults) = (DemoDevices::default(), faults.then(DemoFaults::default));
     let start = Instant::now();
     Line::plug(Options::default(), move |frame| {
         let now = start.elapsed();

@@ -13,15 +13,15 @@ use tokio_modbus::{Request, Slave};
 use super::faults::{DEAD, SLOW};
 
 /// One connection, which sends its reads once in each period.
-struct Poller {
+struct DemoClient {
     start_ms: u64,
     period_ms: u64,
     reads: &'static [(u8, Request<'static>)],
 }
 
 /// Together they take about 15% of the line.
-static SOUND: [Poller; 2] = [
-    Poller {
+static SOUND: [DemoClient; 2] = [
+    DemoClient {
         start_ms: 0,
         period_ms: 1000,
         reads: &[
@@ -30,7 +30,7 @@ static SOUND: [Poller; 2] = [
             (5, Request::ReadDiscreteInputs(0, 64)),
         ],
     },
-    Poller {
+    DemoClient {
         start_ms: 150,
         period_ms: 1000,
         reads: &[(3, Request::ReadHoldingRegisters(1, 1)), (4, Request::ReadInputRegisters(0, 8))],
@@ -38,9 +38,13 @@ static SOUND: [Poller; 2] = [
 ];
 
 /// They start so that the slow slave's late replies fall between the other polls.
-static FAULTY: [Poller; 2] = [
-    Poller { start_ms: 300, period_ms: 1000, reads: &[(DEAD, Request::ReadCoils(0, 4))] },
-    Poller { start_ms: 500, period_ms: 2000, reads: &[(SLOW, Request::ReadInputRegisters(0, 2))] },
+static FAULTY: [DemoClient; 2] = [
+    DemoClient { start_ms: 300, period_ms: 1000, reads: &[(DEAD, Request::ReadCoils(0, 4))] },
+    DemoClient {
+        start_ms: 500,
+        period_ms: 2000,
+        reads: &[(SLOW, Request::ReadInputRegisters(0, 2))],
+    },
 ];
 
 /// Polls the gateway until the process ends.
@@ -53,7 +57,7 @@ pub fn start(gateway: SocketAddr, faults: bool) -> io::Result<()> {
     thread::Builder::new().name("sim-pollers".to_owned()).spawn(run).map(drop)
 }
 
-impl Poller {
+impl DemoClient {
     async fn run(&self, gateway: SocketAddr) {
         let start = Instant::now() + Duration::from_millis(self.start_ms);
         let mut rounds = interval_at(start, Duration::from_millis(self.period_ms));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Device, Served, fields, registers, reply_frame, wave, within};
+use super::{DemoDevice, PduOrCode, fields, registers, reply_frame, wave, within};
 use crate::protocol::exception::{ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE};
 use crate::protocol::{BROADCAST, request, rtu, word};
 
@@ -30,7 +30,7 @@ impl Ai8 {
         Self { address, signals: [0.0; CHANNELS], ranges: [2; CHANNELS], uart: 0x0001 }
     }
 
-    fn serve(&mut self, pdu: &[u8]) -> Served {
+    fn serve(&mut self, pdu: &[u8]) -> PduOrCode {
         match request::function(pdu) {
             3 => match fields(pdu)? {
                 (UART, 1) => Ok(registers(3, &[self.uart])),
@@ -84,7 +84,7 @@ impl Ai8 {
     }
 }
 
-impl Device for Ai8 {
+impl DemoDevice for Ai8 {
     fn address(&self) -> u8 {
         self.address
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Device, Served, fields, registers, reply_frame};
+use super::{DemoDevice, PduOrCode, fields, registers, reply_frame};
 use crate::protocol::exception::{DEVICE_FAILURE, ILLEGAL_FUNCTION, ILLEGAL_VALUE};
 use crate::protocol::{BROADCAST, request, rtu};
 
@@ -21,7 +21,7 @@ impl Emb {
         Self { address, states: [0; STATES], changes: 0 }
     }
 
-    fn serve(&self, pdu: &[u8]) -> Served {
+    fn serve(&self, pdu: &[u8]) -> PduOrCode {
         if request::function(pdu) != 3 {
             return Err(ILLEGAL_FUNCTION);
         }
@@ -34,7 +34,7 @@ impl Emb {
     }
 }
 
-impl Device for Emb {
+impl DemoDevice for Emb {
     fn address(&self) -> u8 {
         self.address
     }

@@ -18,9 +18,9 @@ use relays::Relays;
 use crate::protocol::{BROADCAST, exception, request, rtu, word};
 
 /// A reply PDU, or an exception code.
-type Served = Result<Vec<u8>, u8>;
+type PduOrCode = Result<Vec<u8>, u8>;
 
-pub trait Device: Send {
+pub trait DemoDevice: Send {
     fn address(&self) -> u8;
 
     /// Sets the inputs to what they are at `now`, the time since the start.
@@ -36,9 +36,9 @@ pub trait Device: Send {
     }
 }
 
-pub struct Devices(Vec<Box<dyn Device>>);
+pub struct DemoDevices(Vec<Box<dyn DemoDevice>>);
 
-impl Default for Devices {
+impl Default for DemoDevices {
     fn default() -> Self {
         Self(vec![
             Box::new(Relays::new(1, 4, 4)),
@@ -50,7 +50,7 @@ impl Default for Devices {
     }
 }
 
-impl Devices {
+impl DemoDevices {
     /// What comes back on the line after `frame`.
     pub fn answer(&mut self, frame: &[u8], now: Duration) -> Option<Vec<u8>> {
         let replies = self.0.iter_mut().filter_map(|device| device.answer(frame, now));
@@ -65,7 +65,7 @@ fn collide(mut line: Vec<u8>, other: Vec<u8>) -> Vec<u8> {
     line
 }
 
-fn reply_frame(address: u8, request: &[u8], served: Served) -> Vec<u8> {
+fn reply_frame(address: u8, request: &[u8], served: PduOrCode) -> Vec<u8> {
     rtu::encode(address, &served.unwrap_or_else(|code| exception::reply(request, code).into()))
 }
 

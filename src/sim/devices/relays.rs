@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Device, Served, counted, fields, reply_frame, wave, within};
+use super::{DemoDevice, PduOrCode, counted, fields, reply_frame, wave, within};
 use crate::protocol::exception::{ILLEGAL_FUNCTION, ILLEGAL_VALUE};
 use crate::protocol::{BROADCAST, pack_bits, request, rtu, unpack_bits};
 
@@ -17,7 +17,7 @@ impl Relays {
         Self { address, inputs: vec![false; inputs], coils: vec![false; coils] }
     }
 
-    fn serve(&mut self, pdu: &[u8]) -> Served {
+    fn serve(&mut self, pdu: &[u8]) -> PduOrCode {
         match request::function(pdu) {
             function @ (1 | 2) => {
                 let (first, count) = fields(pdu)?;
@@ -38,7 +38,7 @@ impl Relays {
         }
     }
 
-    fn write(&mut self, pdu: &[u8], first: u16, count: u16, data: &[u8]) -> Served {
+    fn write(&mut self, pdu: &[u8], first: u16, count: u16, data: &[u8]) -> PduOrCode {
         for (index, bit) in within(first, count, self.coils.len())?.zip(unpack_bits(data)) {
             self.coils[index] = bit;
         }
@@ -46,7 +46,7 @@ impl Relays {
     }
 }
 
-impl Device for Relays {
+impl DemoDevice for Relays {
     fn address(&self) -> u8 {
         self.address
     }

@@ -5,12 +5,12 @@ use crate::protocol::{hex, unpack_bits};
 
 /// Frames as the makers' manuals give them.
 #[track_caller]
-fn exchange(device: &mut impl Device, request: &str, reply: &str) {
+fn exchange(device: &mut impl DemoDevice, request: &str, reply: &str) {
     assert_eq!(device.hear(&hex(request)), Some(hex(reply)));
 }
 
 /// The address and PDU of the reply at `seconds` after the start.
-fn ask(devices: &mut Devices, seconds: u64, address: u8, pdu: &str) -> Option<(u8, Vec<u8>)> {
+fn ask(devices: &mut DemoDevices, seconds: u64, address: u8, pdu: &str) -> Option<(u8, Vec<u8>)> {
     let reply = devices.answer(&rtu::encode(address, &hex(pdu)), Duration::from_secs(seconds))?;
     let (address, pdu) = rtu::decode(&reply).unwrap();
     Some((address, pdu.to_vec()))
@@ -98,7 +98,7 @@ fn an_ai8_answers_address_0_as_its_manual_says() {
 
 #[test]
 fn only_the_emb_answers_a_bad_crc() {
-    let mut devices = Devices::default();
+    let mut devices = DemoDevices::default();
     for address in 0..=5 {
         let mut frame = rtu::encode(address, &hex("03 0001 0001"));
         frame[7] ^= 1;
@@ -109,7 +109,7 @@ fn only_the_emb_answers_a_bad_crc() {
 
 #[test]
 fn what_a_device_lacks_gets_its_exception() {
-    let mut devices = Devices::default();
+    let mut devices = DemoDevices::default();
     for (address, request, reply) in [
         (1, "03 0000 0001", "83 01"),
         (1, "02 0000 0005", "82 02"),
@@ -137,7 +137,7 @@ fn what_a_device_lacks_gets_its_exception() {
 
 #[test]
 fn a_broadcast_switches_every_relay_module_unanswered() {
-    let mut devices = Devices::default();
+    let mut devices = DemoDevices::default();
     assert_eq!(ask(&mut devices, 0, 0, "05 0001 FF00"), None);
     for address in [1, 2, 5] {
         assert_eq!(ask(&mut devices, 0, address, "01 0000 0004"), Some((address, hex("01 01 02"))));
@@ -146,7 +146,7 @@ fn a_broadcast_switches_every_relay_module_unanswered() {
 
 #[test]
 fn inputs_change_with_time_and_the_emb_remembers_them() {
-    let mut devices = Devices::default();
+    let mut devices = DemoDevices::default();
     for (address, pdu) in
         [(1, "02 0000 0004"), (2, "02 0000 000C"), (4, "04 0000 0008"), (5, "02 0F00 0100")]
     {
@@ -158,7 +158,7 @@ fn inputs_change_with_time_and_the_emb_remembers_them() {
 
 #[test]
 fn an_ai8_moved_to_a_taken_address_garbles_its_replies() {
-    let mut devices = Devices::default();
+    let mut devices = DemoDevices::default();
     assert_eq!(ask(&mut devices, 0, 4, "06 4000 0001"), Some((4, hex("06 4000 0001"))));
     assert_eq!(ask(&mut devices, 0, 4, "04 0000 0001"), None);
     let both = devices.answer(&rtu::encode(1, &hex("01 0000 0004")), Duration::ZERO).unwrap();
@@ -175,7 +175,7 @@ proptest! {
         rest in prop::collection::vec(prop::sample::select(&[0, 0, 0, 1, 2, 0x10, 0xFF][..]), 0..9),
     ) {
         let frame = rtu::encode(address, &[&[function], &rest[..]].concat());
-        let reply = Devices::default().answer(&frame, Duration::ZERO).unwrap();
+        let reply = DemoDevices::default().answer(&frame, Duration::ZERO).unwrap();
         let (from, pdu) = rtu::decode(&reply).unwrap();
         prop_assert_eq!((from, pdu[0] & !exception::FLAG), (address, function));
     }
