@@ -20,6 +20,7 @@ pub struct Master {
     waker: Waker,
     overheard: BTreeSet<u8>,
     quirk: Option<Quirk>,
+    fault: Option<Fault>,
 }
 
 impl Master {
@@ -44,6 +45,7 @@ impl Master {
                         waker,
                         overheard: BTreeSet::new(),
                         quirk: None,
+                        fault: None,
                     });
                 }
             }
@@ -59,6 +61,11 @@ impl Master {
     /// The last habit of a device that one key would have accepted.
     pub fn quirk(&self) -> Option<Quirk> {
         self.quirk
+    }
+
+    /// The last thing that was wrong with what the last request brought.
+    pub fn fault(&self) -> Option<Fault> {
+        self.fault
     }
 
     /// The addresses of the intact frames that were dropped since the last call: late, or unasked.
@@ -79,14 +86,17 @@ impl Master {
             received,
             not_after: None,
         };
+        self.fault = None;
         self.engine.submit(job, received);
         loop {
             let until = self.driver.turn(&mut self.engine, &|| ());
             for event in self.engine.events.drain(..) {
                 match event {
                     BusEvent::Late { address, .. } => self.overheard.extend([address]),
-                    BusEvent::Fault { address, kind: Fault::Mismatch, .. } => {
-                        self.overheard.extend(address)
+                    BusEvent::Fault { kind: Fault::Timeout | Fault::Late, .. } => {}
+                    BusEvent::Fault { address, kind, .. } => {
+                        self.overheard.extend(address.filter(|_| kind == Fault::Mismatch));
+                        self.fault = Some(kind);
                     }
                     BusEvent::Quirk { quirk, .. } => self.quirk = Some(quirk),
                     _ => {}

@@ -3,7 +3,9 @@
 use std::net::SocketAddr;
 use std::path::Path;
 
-use super::{Failure, print, reachable, tell};
+use super::Failure;
+use super::net::reachable;
+use super::output::{print, warn};
 use crate::config::{self, Override};
 use crate::service::{self, Bound};
 use crate::sim;
@@ -61,7 +63,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let ready = move |bound: Bound| {
         let Some(modbus) = bound.listeners.first().copied().map(reachable) else { return };
         if let Err(error) = sim::pollers::start(modbus, faults) {
-            tell(format_args!("warning: the demo runs without its own polls: {error}"));
+            warn(format_args!("the demo runs without its own polls: {error}"));
         }
         // The gateway is of use even if nobody can read this.
         let _ = print(welcome(modbus, bound.http.map(reachable), faults));

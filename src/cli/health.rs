@@ -1,79 +1,67 @@
 //! `rtugate health`
 
-use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpStream};
-use std::path::Path;
-use std::time::Duration;
+use std::net::SocketAddr;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use hyper::StatusCode;
+use tokio::time::timeout;
 
 use super::settings::Settings;
-use super::{Failure, print, reachable};
-use crate::config::Link;
-use crate::link::serial;
+use super::{Failure, doctor, net, print};
+use crate::config::{Config, Link};
 
-/// For connecting, and again for the answer.
+/// Less than the time that the Dockerfile gives its health check.
 const PATIENCE: Duration = Duration::from_secs(3);
-const LONGEST_ANSWER: u64 = 4096;
+/// A device that hangs up when it is idle has no connection for up to a second (`link/tcp/backoff.rs`).
+const RECONNECT: Duration = Duration::from_millis(1200);
 
 pub fn run(settings: &Settings) -> Result<(), Failure> {
     // Docker gives a health check only the exit codes 0 and 1.
     let config = settings.sources().load().map_err(|error| Failure::Runtime(error.to_string()))?;
-    match config.http.address {
-        Some(address) => ask(reachable(address)),
-        None => {
-            let buses = config.buses.iter().map(|bus| (&bus.name, bus.link.clone()));
-            let listeners = config.listeners.iter().filter_map(|listener| {
-                Some((&listener.name, Link::Serial(listener.serial.as_ref()?.port.clone())))
-            });
-            buses.chain(listeners).try_for_each(|(name, link)| look(name, &link))
-        }
-    }
-    .map_err(Failure::Runtime)?;
+    let health = match config.http.address {
+        Some(address) => net::runtime()?.block_on(async {
+            let address = net::reachable(address);
+            let silent =
+                format!("no answer from {address} within {PATIENCE:?}. Restart the gateway");
+            timeout(PATIENCE, ask(address)).await.unwrap_or(Err(silent))
+        }),
+        None => look(&config),
+    };
+    health.map_err(Failure::Runtime)?;
     print("ok\n")
 }
 
-fn ask(address: SocketAddr) -> Result<(), String> {
+async fn ask(address: SocketAddr) -> Result<(), String> {
     const CURE: &str = "Start the gateway, or give this command the settings that it runs with";
-    let answer = get(address).map_err(|error| match error.kind() {
-        io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => {
-            format!("no answer from {address} within {PATIENCE:?}. Restart the gateway")
+    let response = net::get(address, "/healthz").await;
+    let response = response.map_err(|why| format!("no answer from {address}: {why}. {CURE}"))?;
+    match (response.status(), net::text(response.into_body()).await.as_deref()) {
+        (StatusCode::OK, Some("ok")) => Ok(()),
+        (StatusCode::SERVICE_UNAVAILABLE, Some(why)) => {
+            Err(format!("{why}. The gateway's log says why"))
         }
-        _ => format!("no answer from {address}: {error}. {CURE}"),
-    })?;
-    let (head, body) = answer.split_once("\r\n\r\n").unwrap_or_default();
-    match (head.split(' ').nth(1), body.trim()) {
-        (Some("200"), "ok") => Ok(()),
-        (Some("503"), why) => Err(format!("{}. The gateway's log says why", why.escape_debug())),
         _ => Err(format!("what answers at {address} is not rtugate. {CURE}")),
     }
 }
 
-fn get(address: SocketAddr) -> io::Result<String> {
-    let mut stream = TcpStream::connect_timeout(&address, PATIENCE)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.write_all(format!("GET /healthz HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes())?;
-    let mut answer = Vec::new();
-    stream.take(LONGEST_ANSWER).read_to_end(&mut answer)?;
-    Ok(String::from_utf8_lossy(&answer).into_owned())
-}
-
 /// What /healthz would say, seen from outside. Connecting to a listener could evict a client.
-fn look(name: &str, link: &Link) -> Result<(), String> {
-    let is_held = || match link {
-        Link::Serial(port) => serial::holders(Path::new("/"), &port.device)
-            .iter()
-            .any(|holder| holder.name == env!("CARGO_PKG_NAME")),
-        Link::Network(network) => super::doctor::has_gateway(&network.endpoint),
-    };
-    // A device that hangs up when it is idle is without a connection for up to a second.
-    let pauses = if link.medium().is_network() { &[0, 230, 230, 230, 230, 230][..] } else { &[0] };
-    for &pause in pauses {
-        std::thread::sleep(Duration::from_millis(pause));
-        if is_held() {
-            return Ok(());
+fn look(config: &Config) -> Result<(), String> {
+    let buses = config.buses.iter().map(|bus| (&bus.name, bus.link.clone()));
+    let listeners = config.listeners.iter().filter_map(|listener| {
+        Some((&listener.name, Link::Serial(listener.serial.as_ref()?.port.clone())))
+    });
+    for (name, link) in buses.chain(listeners) {
+        let start = Instant::now();
+        while !doctor::has_gateway(&link) {
+            if !link.medium().is_network() || start.elapsed() > RECONNECT {
+                return Err(format!(
+                    "port not open: {name}. No gateway is seen to have {link}. See its log; with \
+                     HTTP off, run this command as root or as the gateway's user"
+                ));
+            }
+            sleep(RECONNECT / 10);
         }
     }
-    Err(format!(
-        "port not open: {name}. No gateway is seen to have {link}. See its log; with HTTP off, run this \
-         command as root or as the gateway's user"
-    ))
+    Ok(())
 }

@@ -1,4 +1,6 @@
 //! The command line, one file a command.
+//!
+//! [`client`] reaches a slave, [`net`] a running gateway, and [`output`] prints.
 
 mod check;
 mod client;
@@ -9,20 +11,20 @@ mod health;
 mod import_mbusd;
 mod man;
 mod monitor;
+mod net;
+mod output;
 mod read;
 mod run;
 mod scan;
 mod settings;
 mod write;
 
-use std::fmt::Display;
-use std::io::{self, Write};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
 use crate::{config, service};
+use output::{print, tell};
 
 /// A Modbus gateway for RS-485 lines and network devices
 #[derive(Parser)]
@@ -61,11 +63,16 @@ enum Command {
 }
 
 /// Why a command failed. The text names the cause and the cure.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 enum Failure {
     /// Exit code 1.
+    #[error("{0}")]
     Runtime(String),
+    /// Exit code 1: a request was sent, and brought no normal reply. The fields are those of the JSON.
+    #[error("{message}")]
+    Request { kind: &'static str, exception: Option<u8>, message: String },
     /// Exit code 2: bad usage or configuration.
+    #[error("{0}")]
     Usage(String),
 }
 
@@ -100,36 +107,7 @@ pub fn main() -> ExitCode {
         Command::Completions(args) => completions::run(&args),
         Command::Man(args) => man::run(&args),
     };
-    let (code, message) = match result {
-        Ok(()) => return ExitCode::SUCCESS,
-        Err(Failure::Runtime(message)) => (1, message),
-        Err(Failure::Usage(message)) => (2, message),
-    };
-    tell(format_args!("error: {message}"));
-    ExitCode::from(code)
-}
-
-/// Writes a result to standard output. A reader that has left, as `head` does, is no failure.
-fn print(text: impl Display) -> Result<(), Failure> {
-    let mut out = io::stdout().lock();
-    match write!(out, "{text}").and_then(|()| out.flush()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Failure::Runtime(format!("cannot write the output: {error}")))
-        }
-        _ => Ok(()),
-    }
-}
-
-/// Writes a line to standard error, without the panic of `eprintln!` if that is closed.
-fn tell(line: impl Display) {
-    let _ = writeln!(io::stderr(), "{line}");
-}
-
-/// An address to connect to, which a wildcard is not.
-fn reachable(mut address: SocketAddr) -> SocketAddr {
-    if address.ip().is_unspecified() {
-        let v4 = address.is_ipv4();
-        address.set_ip(if v4 { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
-    }
-    address
+    let Err(failure) = result else { return ExitCode::SUCCESS };
+    tell(format_args!("error: {failure}"));
+    ExitCode::from(if matches!(failure, Failure::Usage(_)) { 2 } else { 1 })
 }

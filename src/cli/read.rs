@@ -1,10 +1,9 @@
 //! `rtugate read`
 
-use super::client::report::{self, Place, Stop, Values};
-use super::client::request::{Request, Table};
+use super::client::readout::{self, Location, Readout};
 use super::client::values::{self, Format};
 use super::{Failure, client};
-use crate::protocol::request::max_read;
+use crate::protocol::request::{Table, max_read, simple};
 use crate::protocol::{unpack_bits, word};
 
 #[derive(clap::Args)]
@@ -27,31 +26,31 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: client::Args,
+    destination: client::Args,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let place = Place { unit: args.unit, table: args.table, offset: args.offset };
-    report::finish(place, read(&args, place), args.json)
+    let place = Location { unit: args.unit, table: args.table, offset: args.offset };
+    readout::finish(place, read(&args, place), args.json)
 }
 
-fn read(args: &Args, place: Place) -> Result<Values, Stop> {
+fn read(args: &Args, place: Location) -> Result<Readout, Failure> {
     let width = args.format.width(place.table)?;
     let total = args.count as usize * width;
     place.check_room(total)?;
-    let mut target = args.target.open()?;
+    let mut destination = args.destination.open()?;
     // A value that two requests shared could be half old and half new.
     let most = usize::from(max_read(place.table as u8)) / width * width;
     let mut data = Vec::new();
     for done in (0..total).step_by(most) {
         let count = most.min(total - done) as u16;
-        let request = Request::Read(place.offset + done as u16, count, place.table);
-        data.extend(place.ask(&mut target, &request)?.iter().flatten().skip(2));
+        let request = simple(place.table as u8, place.offset + done as u16, count);
+        data.extend(destination.ask(place.unit, &request)?.iter().flatten().skip(2));
     }
     Ok(if place.table.has_bits() {
-        Values::of_bits(place, &unpack_bits(&data).take(total).collect::<Vec<_>>())
+        Readout::of_bits(place, &unpack_bits(&data).take(total).collect::<Vec<_>>())
     } else {
         let registers = (0..total).filter_map(|index| word(&data, 2 * index));
-        Values::of_registers(place, args.format, registers.collect())
+        Readout::of_registers(place, args.format, registers.collect())
     })
 }

@@ -1,10 +1,11 @@
 //! `rtugate write`
 
-use super::client::report::{self, Place, Stop, Values};
-use super::client::request::{Request, Table};
+use super::client::readout::{self, Location, Readout};
 use super::client::values::{self, Format};
-use super::{Failure, client, tell};
-use crate::protocol::word;
+use super::output::{tell, warn};
+use super::{Failure, client};
+use crate::protocol::request::{Table, multiple, simple};
+use crate::protocol::{pack_bits, word};
 
 /// What one request can carry (the protocol, sections 6.11 and 6.12).
 const MOST_COILS: usize = 1968;
@@ -42,7 +43,7 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: client::Args,
+    destination: client::Args,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
@@ -50,20 +51,20 @@ pub fn run(args: Args) -> Result<(), Failure> {
         Writable::Coil => Table::Coil,
         Writable::Holding => Table::Holding,
     };
-    let place = Place { unit: args.unit, table, offset: args.offset };
-    report::finish(place, write(&args, place), args.json)
+    let place = Location { unit: args.unit, table, offset: args.offset };
+    readout::finish(place, write(&args, place), args.json)
 }
 
-fn write(args: &Args, place: Place) -> Result<Values, Stop> {
+fn write(args: &Args, place: Location) -> Result<Readout, Failure> {
     let (request, mut values) = prepare(args, place)?;
-    let reply = place.ask(&mut args.target.open()?, &request)?;
+    let reply = args.destination.open()?.ask(place.unit, &request)?;
     values.confirmed = Some(reply.is_some());
     // The last word is the count, which has been checked, or else the value.
-    match (reply.and_then(|reply| word(&reply, 3)), word(&request.pdu(), 3)) {
+    match (reply.and_then(|reply| word(&reply, 3)), word(&request, 3)) {
         (None, _) => tell("sent as a broadcast, which no slave confirms"),
         (Some(taken), Some(sent)) if taken != sent => {
             values.confirmed = Some(false);
-            tell(format_args!("warning: the slave answered 0x{taken:04X} to 0x{sent:04X}"));
+            warn(format_args!("the slave answered 0x{taken:04X} to 0x{sent:04X}"));
         }
         _ => {}
     }
@@ -71,7 +72,7 @@ fn write(args: &Args, place: Place) -> Result<Values, Stop> {
 }
 
 /// One request for all the values: several could leave the write half done.
-fn prepare(args: &Args, place: Place) -> Result<(Request, Values), Failure> {
+fn prepare(args: &Args, place: Location) -> Result<(Vec<u8>, Readout), Failure> {
     let count = args.values.len() * args.format.width(place.table)?;
     let (most, items) = match args.table {
         Writable::Coil => (MOST_COILS, "coils"),
@@ -87,16 +88,16 @@ fn prepare(args: &Args, place: Place) -> Result<(Request, Values), Failure> {
         let bits: Result<Vec<bool>, String> = texts.map(|text| values::bit(text)).collect();
         let bits = bits.map_err(Failure::Usage)?;
         let request = match bits[..] {
-            [on] if !args.multiple => Request::WriteCoil(offset, on),
-            _ => Request::WriteCoils(offset, bits.clone()),
+            [on] if !args.multiple => simple(5, offset, values::coil(on)),
+            _ => multiple(15, offset, count as u16, &pack_bits(bits.iter().copied())),
         };
-        return Ok((request, Values::of_bits(place, &bits)));
+        return Ok((request, Readout::of_bits(place, &bits)));
     }
     let words: Result<Vec<_>, String> = texts.map(|text| args.format.encode(text)).collect();
     let words = words.map_err(Failure::Usage)?.concat();
     let request = match words[..] {
-        [word] if !args.multiple => Request::WriteRegister(offset, word),
-        _ => Request::WriteRegisters(offset, words.clone()),
+        [word] if !args.multiple => simple(6, offset, word),
+        _ => multiple(16, offset, count as u16, &values::bytes(&words)),
     };
-    Ok((request, Values::of_registers(place, args.format, words)))
+    Ok((request, Readout::of_registers(place, args.format, words)))
 }

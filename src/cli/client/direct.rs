@@ -4,26 +4,28 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::request::Request;
-use super::{Answer, Failure, Reply};
+use super::{Failure, Response};
 use crate::bus::Master;
 use crate::config::{Broadcast, Bus, Config, Map, Profile, Slave};
-use crate::exchange::{Outage, Outcome, Quirk};
+use crate::exchange::{Outage, Outcome};
 use crate::link::serial::{self, Cause};
+use crate::protocol::request::is_read;
+use crate::protocol::timing::Speed;
 
 const SHARED: &str = "If a gateway has that connection, use --gateway instead";
 
-pub struct Line {
+pub struct BusClient {
     pub bus: Bus,
     /// There are other buses, so a `[slave]` table must say which it is on.
     pub has_siblings: bool,
     pub master: Master,
     slaves: Vec<Slave>,
     maps: Vec<Map>,
-    timeout: Option<Duration>,
+    /// From `--timeout`.
+    pub timeout: Option<Duration>,
 }
 
-impl Line {
+impl BusClient {
     pub fn open(
         Config { buses, slaves, maps, .. }: Config,
         name: Option<&str>,
@@ -53,7 +55,7 @@ impl Line {
     }
 
     /// A unit that has a `[slave]` table gets its address and settings, as through the gateway.
-    pub fn ask_unit(&mut self, unit: u8, request: &Request) -> Result<Answer, Failure> {
+    pub fn ask_unit(&mut self, unit: u8, request: &[u8]) -> Result<Response, Failure> {
         let (address, profile) = match self.table_of(unit)? {
             Some(slave) => (slave.address, &slave.profile),
             None => (unit, &self.bus.defaults),
@@ -64,70 +66,45 @@ impl Line {
         let timeout = self.timeout.unwrap_or(profile.timeout);
         let profile = Profile { timeout, ..Profile::clone(profile) };
         let late_window = profile.late_window();
-        let answer = self.ask(address, request, profile)?;
+        let (response, _) = self.ask(address, request, profile)?;
         // The next command of a script knows nothing of this one, so the line must settle first.
-        std::thread::sleep(match answer.reply {
-            Reply::Unanswered => self.bus.turnaround,
-            Reply::Silence | Reply::Damaged => late_window,
-            Reply::Normal(_) | Reply::Exception(_) => Duration::ZERO,
+        std::thread::sleep(match response {
+            Response::Broadcast => self.bus.turnaround,
+            Response::Silence | Response::Damaged => late_window,
+            Response::Normal(_) | Response::Exception(_) => Duration::ZERO,
         });
-        Ok(answer)
-    }
-
-    /// What to try after silence or a damaged reply, where the advice for a port does not fit.
-    pub fn advice(&self) -> Option<String> {
-        let is_tcp = !self.bus.link.medium().has_line();
-        let add = |setting: &str| format!("It answers in its own way: add --set {setting}");
-        Some(match self.master.quirk() {
-            Some(Quirk::ReplyAddress(address)) => add(&format!("reply_address={address}")),
-            Some(Quirk::ReplyCrc) => add("reply_crc=swapped"),
-            Some(Quirk::Strict) => add("strict=false"),
-            Some(Quirk::TransactionIds) => add("transaction_ids=ignore"),
-            Some(Quirk::Framing) if is_tcp => "It speaks RTU: write rtu-over-tcp://".to_owned(),
-            Some(Quirk::Framing) => "It speaks Modbus TCP: write tcp://".to_owned(),
-            None if is_tcp => "Check the unit, which may be 0 or 255. Some devices need \
-                --set connect_delay=2s, and a transparent converter needs rtu-over-tcp://"
-                .to_owned(),
-            None if self.bus.link.medium().is_network() => {
-                "Check the unit, and the converter's baud rate, \
-                mode and wiring. If it translates to Modbus TCP, write tcp://"
-                    .to_owned()
-            }
-            None => return None,
-        })
+        Ok(response)
     }
 
     fn table_of(&self, unit: u8) -> Result<Option<&Slave>, Failure> {
-        let tables = || self.slaves.iter().filter(|slave| slave.unit == unit);
-        let mut here = tables().filter(|slave| slave.bus == self.bus.name);
-        let first = here.next();
-        let other = here.find(|other| first.is_some_and(|first| first.address != other.address));
-        Err(Failure::Usage(match (first, other, tables().find(|slave| slave.listeners.is_all())) {
-            (Some(first), Some(other), _) => format!(
-                "slaves `{}` and `{}` are both unit {unit}. Ask one's listener with --gateway, or its address with --device",
+        let refuse = |message: String| Err(Failure::Usage(message));
+        let (here, elsewhere): (Vec<&Slave>, Vec<&Slave>) = (self.slaves.iter())
+            .filter(|slave| slave.unit == unit)
+            .partition(|slave| slave.bus == self.bus.name);
+        if let Some(first) = here.first() {
+            let Some(other) = here.iter().find(|other| other.address != first.address) else {
+                return Ok(Some(first));
+            };
+            return refuse(format!(
+                "slaves `{}` and `{}` are both unit {unit}. Ask one's listener with --gateway, or \
+                 its address with --device",
                 first.name, other.name
-            ),
-            (None, _, Some(Slave { bus, .. })) => {
-                format!("unit {unit} is on another bus. Use --bus {bus}")
-            }
-            (None, ..)
-                if self
-                    .maps
-                    .iter()
-                    .any(|map| map.units.contains(unit.into()) && map.listeners.is_all()) =>
-            {
-                format!(
-                    "unit {unit} is made of [map] tables. Ask it with --gateway, or ask its slaves"
-                )
-            }
-            _ => return Ok(first),
-        }))
+            ));
+        }
+        if let Some(Slave { bus, .. }) = elsewhere.iter().find(|slave| slave.listeners.is_all()) {
+            return refuse(format!("unit {unit} is on another bus. Use --bus {bus}"));
+        }
+        if self.maps.iter().any(|map| map.units.contains(unit.into()) && map.listeners.is_all()) {
+            let cure = "Ask it with --gateway, or ask its slaves";
+            return refuse(format!("unit {unit} is made of [map] tables. {cure}"));
+        }
+        Ok(None)
     }
 
-    fn check_broadcast(&self, request: &Request) -> Result<(), Failure> {
-        let message = match (self.bus.broadcast, request.is_write()) {
+    fn check_broadcast(&self, request: &[u8]) -> Result<(), Failure> {
+        let message = match (self.bus.broadcast, is_read(request)) {
             (Broadcast::Refuse, _) => "the bus has broadcast = \"refuse\". Name a unit",
-            (Broadcast::Silent | Broadcast::Acknowledge, false) => {
+            (Broadcast::Silent | Broadcast::Acknowledge, true) => {
                 "unit 0 is the broadcast, which gets no reply. For a slave that answers it, add \
                  --set broadcast=await-reply"
             }
@@ -136,36 +113,39 @@ impl Line {
         Err(Failure::Usage(message.to_owned()))
     }
 
+    /// Also returns the time to the reply's first byte.
     pub fn ask(
         &mut self,
         address: u8,
-        request: &Request,
+        request: &[u8],
         profile: Profile,
-    ) -> Result<Answer, Failure> {
+    ) -> Result<(Response, Duration), Failure> {
         let profile = Arc::new(Profile { retry_writes: false, offline_after: 0, ..profile });
-        let pdu = request.pdu();
-        let answer = self.master.ask(address, &pdu, &profile);
+        let answer = self.master.ask(address, request, &profile);
         let awaited =
             !self.bus.is_broadcast(address) || self.bus.broadcast == Broadcast::AwaitReply;
-        let reply = match (answer.outcome, answer.reply) {
-            (Outcome::Ok | Outcome::Exception, Some(reply)) if awaited => Reply::of(&pdu, reply),
-            (Outcome::Ok, _) => Reply::Unanswered,
-            (Outcome::Timeout, _) => Reply::Silence,
-            (Outcome::Down, _) if self.bus.link.medium().is_network() => {
-                let ended = || format!("{} ended the connection. {SHARED}", self.bus.link);
-                return Err(Failure::Runtime(
-                    self.master.trouble().map_or_else(ended, str::to_owned),
-                ));
+        let response = match (answer.outcome, answer.reply) {
+            (Outcome::Ok | Outcome::Exception, Some(reply)) if awaited => {
+                Response::of(request, reply)
             }
-            (Outcome::Down, _) => {
-                let (device, speed) = (&self.bus.link, profile.speed);
-                return Err(Failure::Runtime(format!(
-                    "{device} has failed, or cannot do {speed}. Check it with `rtugate doctor`"
-                )));
-            }
-            _ => Reply::Damaged,
+            (Outcome::Ok, _) => Response::Broadcast,
+            (Outcome::Timeout, _) => Response::Silence,
+            (Outcome::Down, _) => return Err(Failure::Runtime(self.why_down(profile.speed))),
+            _ => Response::Damaged,
         };
-        Ok(Answer { reply, time: answer.response_time.unwrap_or_default() })
+        Ok((response, answer.response_time.unwrap_or_default()))
+    }
+
+    fn why_down(&self, speed: Speed) -> String {
+        match (self.master.trouble(), &self.bus.link) {
+            (Some(why), _) => why.to_owned(),
+            (None, link) if link.medium().is_network() => {
+                format!("{link} ended the connection. {SHARED}")
+            }
+            (None, link) => {
+                format!("{link} has failed, or cannot do {speed}. Check it with `rtugate doctor`")
+            }
+        }
     }
 }
 

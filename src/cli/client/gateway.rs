@@ -1,17 +1,18 @@
 //! Asks through a Modbus TCP gateway, ours or any other.
 
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
-use tokio::runtime::{self, Runtime};
+use bytes::Bytes;
+use tokio::runtime::Runtime;
 use tokio_modbus::client::{Client, Context, tcp};
 use tokio_modbus::slave::SlaveContext;
-use tokio_modbus::{Error, Request as Call, Response, Slave};
+use tokio_modbus::{Error, Request, Slave};
 
-use super::request::{self, Request, Table};
-use super::{Answer, Failure, Reply};
-use crate::protocol::request::simple;
+use super::{Failure, Response, values};
+use crate::cli::net;
+use crate::protocol::request::{is_read, simple};
 use crate::protocol::{BROADCAST, pack_bits};
 
 const PORT: u16 = 502;
@@ -19,9 +20,10 @@ const PORT: u16 = 502;
 const PATIENCE: Duration = Duration::from_secs(10);
 /// A gateway that cannot send a broadcast says so within its default queue timeout of 3 s.
 const BROADCAST_PATIENCE: Duration = Duration::from_millis(3500);
+/// Enough for two lost SYNs, which TCP repeats after 1 s and 3 s (RFC 6298).
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 
-pub struct Gateway {
+pub struct GatewayClient {
     pub name: String,
     addresses: Vec<SocketAddr>,
     timeout: Option<Duration>,
@@ -30,22 +32,19 @@ pub struct Gateway {
     runtime: Runtime,
 }
 
-impl Gateway {
-    pub fn connect(host: &str, timeout: Option<Duration>) -> Result<Self, Failure> {
-        let name = match host.trim_matches(['[', ']']).parse::<IpAddr>() {
-            Ok(ip) => SocketAddr::new(ip, PORT).to_string(),
-            Err(_) if host.contains(':') => host.to_owned(),
-            Err(_) => format!("{host}:{PORT}"),
-        };
-        let addresses = name.to_socket_addrs().map_err(|error| {
-            let message = format!("cannot find {name}: {error}. Write --gateway HOST or HOST:PORT");
-            let malformed = error.kind() == ErrorKind::InvalidInput;
-            if malformed { Failure::Usage(message) } else { Failure::Runtime(message) }
-        })?;
-        let runtime = (runtime::Builder::new_current_thread().enable_all().build())
-            .map_err(|error| Failure::Runtime(format!("cannot start: {error}")))?;
-        let mut gateway =
-            Self { name, addresses: addresses.collect(), timeout, connection: None, runtime };
+impl GatewayClient {
+    pub fn connect(address: &str, timeout: Option<Duration>) -> Result<Self, Failure> {
+        const CURE: &str = "Write --gateway HOST or HOST:PORT";
+        let (host, port) = net::host_and_port(address, PORT)
+            .ok_or_else(|| Failure::Usage(format!("`{address}` is no address. {CURE}")))?;
+        let name =
+            if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
+        let addresses = (host, port)
+            .to_socket_addrs()
+            .map_err(|error| Failure::Runtime(format!("cannot find {name}: {error}. {CURE}")))?
+            .collect();
+        let runtime = net::runtime()?;
+        let mut gateway = Self { name, addresses, timeout, connection: None, runtime };
         gateway.connection = Some(gateway.dial()?);
         Ok(gateway)
     }
@@ -68,23 +67,24 @@ impl Gateway {
         })
     }
 
-    pub fn ask(&mut self, unit: u8, request: &Request) -> Result<Answer, Failure> {
+    /// Also returns the time of the round trip.
+    pub fn ask(&mut self, unit: u8, request: &[u8]) -> Result<(Response, Duration), Failure> {
+        let call = Request::try_from(Bytes::copy_from_slice(request))
+            .map_err(|error| Failure::Usage(format!("cannot send this request: {error}")))?;
         let mut connection = self.connection.take().map_or_else(|| self.dial(), Ok)?;
         connection.set_slave(Slave(unit));
-        let broadcast = unit == BROADCAST && request.is_write();
+        let broadcast = unit == BROADCAST && !is_read(request);
         let timeout = self.timeout.unwrap_or(if broadcast { BROADCAST_PATIENCE } else { PATIENCE });
         let start = Instant::now();
         // The crate's typed reads trust the reply's length, so its raw call is used.
-        let call = async { tokio::time::timeout(timeout, connection.call(call(request))).await };
-        let reply = match self.runtime.block_on(call) {
-            Err(_) if broadcast => Reply::Unanswered,
-            Err(_) => Reply::Silence,
-            Ok(Ok(Ok(response))) => {
-                pdu(response).map_or(Reply::Damaged, |pdu| Reply::of(&request.pdu(), pdu.into()))
-            }
-            Ok(Ok(Err(code))) => Reply::Exception(code.into()),
-            Ok(Err(Error::Protocol(_))) => Reply::Damaged,
-            Ok(Err(Error::Transport(error))) if is_malformed(&error) => Reply::Damaged,
+        let call = async { tokio::time::timeout(timeout, connection.call(call)).await };
+        let response = match self.runtime.block_on(call) {
+            Err(_) if broadcast => Response::Broadcast,
+            Err(_) => Response::Silence,
+            Ok(Ok(Ok(reply))) => Response::of(request, pdu(reply).into()),
+            Ok(Ok(Err(code))) => Response::Exception(code.into()),
+            Ok(Err(Error::Protocol(_))) => Response::Damaged,
+            Ok(Err(Error::Transport(error))) if is_malformed(&error) => Response::Damaged,
             // After a close the crate reports whatever errno was last set, so that is not shown.
             Ok(Err(Error::Transport(_))) => {
                 return Err(Failure::Runtime(format!(
@@ -94,10 +94,10 @@ impl Gateway {
                 )));
             }
         };
-        if matches!(reply, Reply::Normal(_) | Reply::Exception(_)) {
+        if matches!(response, Response::Normal(_) | Response::Exception(_)) {
             self.connection = Some(connection);
         }
-        Ok(Answer { reply, time: start.elapsed() })
+        Ok((response, start.elapsed()))
     }
 }
 
@@ -105,34 +105,19 @@ fn is_malformed(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof)
 }
 
-fn call(request: &Request) -> Call<'_> {
-    match *request {
-        Request::Read(offset, count, Table::Coil) => Call::ReadCoils(offset, count),
-        Request::Read(offset, count, Table::Discrete) => Call::ReadDiscreteInputs(offset, count),
-        Request::Read(offset, count, Table::Input) => Call::ReadInputRegisters(offset, count),
-        Request::Read(offset, count, Table::Holding) => Call::ReadHoldingRegisters(offset, count),
-        Request::WriteCoil(offset, on) => Call::WriteSingleCoil(offset, on),
-        Request::WriteRegister(offset, value) => Call::WriteSingleRegister(offset, value),
-        Request::WriteCoils(offset, ref bits) => Call::WriteMultipleCoils(offset, bits.into()),
-        Request::WriteRegisters(offset, ref words) => {
-            Call::WriteMultipleRegisters(offset, words.into())
-        }
-    }
-}
-
 /// Back to bytes, so that replies from a gateway and from a port pass the same checks.
-fn pdu(response: Response) -> Option<Vec<u8>> {
-    let function = response.function_code().value();
+fn pdu(reply: tokio_modbus::Response) -> Vec<u8> {
+    use tokio_modbus::Response::*;
+    let function = reply.function_code().value();
     let counted = |data: Vec<u8>| [vec![function, data.len() as u8], data].concat();
-    Some(match response {
-        Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits) => counted(pack_bits(bits)),
-        Response::ReadInputRegisters(words) | Response::ReadHoldingRegisters(words) => {
-            counted(request::bytes(&words))
-        }
-        Response::WriteSingleCoil(offset, on) => simple(function, offset, request::coil(on)),
-        Response::WriteSingleRegister(offset, word)
-        | Response::WriteMultipleCoils(offset, word)
-        | Response::WriteMultipleRegisters(offset, word) => simple(function, offset, word),
-        _ => return None,
-    })
+    match reply {
+        ReadCoils(bits) | ReadDiscreteInputs(bits) => counted(pack_bits(bits)),
+        ReadInputRegisters(words) | ReadHoldingRegisters(words) => counted(values::bytes(&words)),
+        WriteSingleCoil(offset, on) => simple(function, offset, values::coil(on)),
+        WriteSingleRegister(offset, word)
+        | WriteMultipleCoils(offset, word)
+        | WriteMultipleRegisters(offset, word) => simple(function, offset, word),
+        // No command asks for these, and a bare function code fits no request.
+        _ => vec![function],
+    }
 }

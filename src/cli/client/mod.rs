@@ -1,9 +1,9 @@
 //! Where `read`, `write` and `scan` send their requests: a gateway, or a bus of their own.
 
+pub mod advice;
+mod direct;
 mod gateway;
-mod line;
-pub mod report;
-pub mod request;
+pub mod readout;
 pub mod values;
 
 use std::path::PathBuf;
@@ -12,11 +12,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Failure;
-use crate::config::{Override, Sources};
+use crate::config::{Medium, Override, Sources};
 use crate::protocol::{exception, reply};
-pub use gateway::Gateway;
-pub use line::Line;
-use request::Request;
+pub use direct::BusClient;
+use gateway::GatewayClient;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -50,22 +49,16 @@ pub struct Args {
     set: Vec<(String, String)>,
     /// How long to wait for a reply [default: 10s for a gateway; on a port 750ms, or 90ms to scan; on the network 3s, or 300ms]
     #[arg(long, value_name = "TIME", value_parser = timeout)]
-    pub timeout: Option<Duration>,
+    timeout: Option<Duration>,
 }
 
-pub enum Target {
-    Gateway(Box<Gateway>),
-    Line(Box<Line>),
+pub enum Destination {
+    Gateway(Box<GatewayClient>),
+    Bus(Box<BusClient>),
 }
 
-pub struct Answer {
-    pub reply: Reply,
-    /// On a port, to the reply's first byte. Through a gateway, the round trip.
-    pub time: Duration,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Reply {
+/// What a request brought.
+pub enum Response {
     /// A PDU with the size and offset that the request implies.
     Normal(Bytes),
     Exception(u8),
@@ -73,10 +66,10 @@ pub enum Reply {
     /// Something came, but no valid reply to this request.
     Damaged,
     /// It was a broadcast, which nobody answers.
-    Unanswered,
+    Broadcast,
 }
 
-impl Reply {
+impl Response {
     fn of(request: &[u8], pdu: Bytes) -> Self {
         match exception::code(&pdu) {
             Some(code) => Self::Exception(code),
@@ -87,13 +80,13 @@ impl Reply {
 }
 
 impl Args {
-    pub fn open(&self) -> Result<Target, Failure> {
+    pub fn open(&self) -> Result<Destination, Failure> {
         if self.device.is_none() && self.config.is_none() {
             let address = self.gateway.as_deref().unwrap_or("127.0.0.1");
-            return Ok(Target::Gateway(Gateway::connect(address, self.timeout)?.into()));
+            return Ok(Destination::Gateway(GatewayClient::connect(address, self.timeout)?.into()));
         }
         let config = self.sources().load()?;
-        Ok(Target::Line(Line::open(config, self.bus.as_deref(), self.timeout)?.into()))
+        Ok(Destination::Bus(BusClient::open(config, self.bus.as_deref(), self.timeout)?.into()))
     }
 
     /// Whether a device on the network may be meant, as far as the flags alone tell.
@@ -129,13 +122,27 @@ impl Args {
     }
 }
 
-impl Target {
-    /// Fails if the connection or the port does.
-    pub fn ask(&mut self, unit: u8, request: &Request) -> Result<Answer, Failure> {
+impl Destination {
+    /// Returns the normal reply, or `None` after a broadcast. All else is a failure with its advice.
+    pub fn ask(&mut self, unit: u8, request: &[u8]) -> Result<Option<Bytes>, Failure> {
+        let response = match self {
+            Self::Gateway(gateway) => gateway.ask(unit, request).map(|(response, _)| response),
+            Self::Bus(client) => client.ask_unit(unit, request),
+        };
+        let reply = response.and_then(|response| advice::judge(self, unit, request, response));
+        reply.map_err(|failure| advice::with_doubt(failure, request))
+    }
+
+    /// `None` for a gateway.
+    pub fn bus(&self) -> Option<&BusClient> {
         match self {
-            Self::Gateway(gateway) => gateway.ask(unit, request),
-            Self::Line(line) => line.ask_unit(unit, request),
+            Self::Gateway(_) => None,
+            Self::Bus(client) => Some(client),
         }
+    }
+
+    pub fn medium(&self) -> Medium {
+        self.bus().map_or(Medium::Tcp, |client| client.bus.link.medium())
     }
 }
 

@@ -4,15 +4,15 @@ use std::fmt;
 use std::ops::RangeInclusive;
 
 use clap::ValueEnum;
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
 use super::Failure;
-use super::request::Table;
 use crate::config::Ranges;
+use crate::protocol::request::Table;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Type {
+pub enum DataType {
     #[default]
     U16,
     I16,
@@ -47,14 +47,15 @@ pub struct Format {
         ignore_case = true
     )]
     #[serde(rename = "type")]
-    pub kind: Type,
+    pub kind: DataType,
     /// The order of the registers of one value
     #[arg(long, value_name = "ORDER", default_value = "high-first", ignore_case = true)]
     pub word_order: WordOrder,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Value {
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum Datum {
     Bit(bool),
     Integer(i128),
     Single(f32),
@@ -73,16 +74,16 @@ impl Format {
 
     fn registers(self) -> usize {
         match self.kind {
-            Type::U16 | Type::I16 => 1,
-            Type::U32 | Type::I32 | Type::F32 => 2,
-            Type::U64 | Type::I64 | Type::F64 => 4,
+            DataType::U16 | DataType::I16 => 1,
+            DataType::U32 | DataType::I32 | DataType::F32 => 2,
+            DataType::U64 | DataType::I64 | DataType::F64 => 4,
         }
     }
 
     fn integers(self) -> RangeInclusive<i128> {
         let count = 1 << (16 * self.registers());
         match self.kind {
-            Type::I16 | Type::I32 | Type::I64 => -count / 2..=count / 2 - 1,
+            DataType::I16 | DataType::I32 | DataType::I64 => -count / 2..=count / 2 - 1,
             _ => 0..=count - 1,
         }
     }
@@ -95,17 +96,17 @@ impl Format {
         registers
     }
 
-    pub fn decode(self, registers: &[u16]) -> Vec<Value> {
+    pub fn decode(self, registers: &[u16]) -> Vec<Datum> {
         let decode = |registers: &[u16]| {
             let words = self.ordered(registers.to_vec());
             let bits = words.into_iter().fold(0, |bits, word| bits << 16 | u64::from(word));
             match self.kind {
-                Type::U16 | Type::U32 | Type::U64 => Value::Integer(bits.into()),
-                Type::I16 => Value::Integer((bits as i16).into()),
-                Type::I32 => Value::Integer((bits as i32).into()),
-                Type::I64 => Value::Integer((bits as i64).into()),
-                Type::F32 => Value::Single(f32::from_bits(bits as u32)),
-                Type::F64 => Value::Double(f64::from_bits(bits)),
+                DataType::U16 | DataType::U32 | DataType::U64 => Datum::Integer(bits.into()),
+                DataType::I16 => Datum::Integer((bits as i16).into()),
+                DataType::I32 => Datum::Integer((bits as i32).into()),
+                DataType::I64 => Datum::Integer((bits as i64).into()),
+                DataType::F32 => Datum::Single(f32::from_bits(bits as u32)),
+                DataType::F64 => Datum::Double(f64::from_bits(bits)),
             }
         };
         registers.chunks_exact(self.registers()).map(decode).collect()
@@ -118,10 +119,10 @@ impl Format {
         let nonzero = mantissa.contains(|c| matches!(c, '1'..='9'));
         let holds = |number: f64| number.is_finite() && (number != 0.0) == nonzero;
         let bits = match self.kind {
-            Type::F32 => {
+            DataType::F32 => {
                 text.parse::<f32>().ok().filter(|n| holds((*n).into())).map(|n| n.to_bits().into())
             }
-            Type::F64 => text.parse().ok().filter(|n| holds(*n)).map(f64::to_bits),
+            DataType::F64 => text.parse().ok().filter(|n| holds(*n)).map(f64::to_bits),
             _ => integer(text).filter(|n| self.integers().contains(n)).map(|n| n as u64),
         };
         let bits = bits.ok_or_else(|| self.misfit(text))?;
@@ -132,7 +133,9 @@ impl Format {
     fn misfit(self, text: &str) -> String {
         let (kind, range) = (format!("{:?}", self.kind).to_lowercase(), self.integers());
         let wanted = match self.kind {
-            Type::F32 | Type::F64 => "a finite number in its range, such as -21.5".to_owned(),
+            DataType::F32 | DataType::F64 => {
+                "a finite number in its range, such as -21.5".to_owned()
+            }
             _ => format!("a whole number from {} to {}", range.start(), range.end()),
         };
         format!("`{text}` does not fit {kind}. Write {wanted}, or choose another --type")
@@ -149,11 +152,9 @@ fn integer(text: &str) -> Option<i128> {
     }
 }
 
-pub fn units<const LOWEST: u32>(text: &str) -> Result<Ranges, String> {
-    let valid =
-        |units: &Ranges| !(0..LOWEST).any(|id| units.contains(id)) && units.highest() <= 255;
-    let units = text.parse().ok().filter(valid);
-    units.ok_or_else(|| format!("write rising ranges within {LOWEST}-255, such as 1-10,100"))
+pub fn units(text: &str) -> Result<Ranges, &'static str> {
+    let units = text.parse().ok().filter(|units: &Ranges| units.highest() <= 255);
+    units.ok_or("write rising ranges within 0-255, such as 1-10,100")
 }
 
 pub fn offset(text: &str) -> Result<u16, &'static str> {
@@ -173,7 +174,16 @@ pub fn bit(text: &str) -> Result<bool, String> {
     }
 }
 
-impl fmt::Display for Value {
+/// The word that writes one coil (the protocol, section 6.5).
+pub fn coil(on: bool) -> u16 {
+    if on { 0xFF00 } else { 0 }
+}
+
+pub fn bytes(registers: &[u16]) -> Vec<u8> {
+    registers.iter().flat_map(|register| register.to_be_bytes()).collect()
+}
+
+impl fmt::Display for Datum {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&match self {
             Self::Bit(on) => if *on { "on" } else { "off" }.to_owned(),
@@ -185,37 +195,26 @@ impl fmt::Display for Value {
     }
 }
 
-impl Serialize for Value {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match *self {
-            Self::Bit(on) => serializer.serialize_bool(on),
-            Self::Integer(number) => serializer.serialize_i128(number),
-            Self::Single(number) => serializer.serialize_f32(number),
-            Self::Double(number) => serializer.serialize_f64(number),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn format(kind: Type, word_order: WordOrder) -> Format {
+    fn format(kind: DataType, word_order: WordOrder) -> Format {
         Format { kind, word_order }
     }
 
     #[test]
     fn every_type_has_its_known_registers_in_both_orders() {
-        let cases: [(Type, &str, &[u16]); 9] = [
-            (Type::U16, "65535", &[0xFFFF]),
-            (Type::I16, "-32768", &[0x8000]),
-            (Type::U32, "305419896", &[0x1234, 0x5678]),
-            (Type::I32, "-2", &[0xFFFF, 0xFFFE]),
-            (Type::F32, "230.1", &[0x4366, 0x199A]),
-            (Type::F32, "0.0", &[0, 0]),
-            (Type::U64, "18446744073709551614", &[0xFFFF, 0xFFFF, 0xFFFF, 0xFFFE]),
-            (Type::I64, "-9223372036854775808", &[0x8000, 0, 0, 0]),
-            (Type::F64, "-2.5", &[0xC004, 0, 0, 0]),
+        let cases: [(DataType, &str, &[u16]); 9] = [
+            (DataType::U16, "65535", &[0xFFFF]),
+            (DataType::I16, "-32768", &[0x8000]),
+            (DataType::U32, "305419896", &[0x1234, 0x5678]),
+            (DataType::I32, "-2", &[0xFFFF, 0xFFFE]),
+            (DataType::F32, "230.1", &[0x4366, 0x199A]),
+            (DataType::F32, "0.0", &[0, 0]),
+            (DataType::U64, "18446744073709551614", &[0xFFFF, 0xFFFF, 0xFFFF, 0xFFFE]),
+            (DataType::I64, "-9223372036854775808", &[0x8000, 0, 0, 0]),
+            (DataType::F64, "-2.5", &[0xC004, 0, 0, 0]),
         ];
         for (kind, text, high_first) in cases {
             let low_first: Vec<u16> = high_first.iter().rev().copied().collect();
@@ -233,12 +232,12 @@ mod tests {
     #[test]
     fn what_does_not_fit_is_refused() {
         for (kind, texts) in [
-            (Type::U16, &["65536", "-1", "1.5", "", "0x", "0x-1", "0x10000", "1,000"][..]),
-            (Type::I16, &["32768", "-32769", "0xFFFF"]),
-            (Type::U32, &["4294967296"]),
-            (Type::U64, &["18446744073709551616"]),
-            (Type::F32, &["1e39", "1e-50", "nan", "inf", "21,5", "0x10"]),
-            (Type::F64, &["1e309", "1e-400"]),
+            (DataType::U16, &["65536", "-1", "1.5", "", "0x", "0x-1", "0x10000", "1,000"][..]),
+            (DataType::I16, &["32768", "-32769", "0xFFFF"]),
+            (DataType::U32, &["4294967296"]),
+            (DataType::U64, &["18446744073709551616"]),
+            (DataType::F32, &["1e39", "1e-50", "nan", "inf", "21,5", "0x10"]),
+            (DataType::F64, &["1e309", "1e-400"]),
         ] {
             for text in texts {
                 assert!(format(kind, WordOrder::HighFirst).encode(text).is_err(), "{text}");

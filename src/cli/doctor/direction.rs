@@ -2,19 +2,19 @@
 
 use std::path::Path;
 
-use super::system::{Device, Node, System, Tree, field};
+use rustix::thread::CapabilitySet;
+
+use super::system::{DeviceFile, Machine, PortFacts, RootFolder, field, has_capability};
 use super::{Finding, OWN_NAME, serial};
 use crate::config::{Direction, Gpio, GpioLine, Port};
 use crate::link;
 
-const CAP_SYS_NICE: u64 = 1 << 23;
-
 pub fn judge(
-    tree: &Tree,
-    system: &System,
+    tree: &RootFolder,
+    system: &Machine,
     port: &Port,
     has_echo: bool,
-    device: Option<&Device>,
+    device: Option<&PortFacts>,
 ) -> Vec<Finding> {
     let mut findings = port.gpio.as_ref().map_or_else(Vec::new, |at| gpio(tree, system, at));
     findings.extend(match port.direction {
@@ -25,7 +25,7 @@ pub fn judge(
     findings
 }
 
-fn gpio(tree: &Tree, system: &System, gpio: &Gpio) -> Vec<Finding> {
+fn gpio(tree: &RootFolder, system: &Machine, gpio: &Gpio) -> Vec<Finding> {
     let nodes = tree.gpio_chips(gpio.chip.as_deref());
     let Some(first) = nodes.first() else {
         return vec![
@@ -34,7 +34,7 @@ fn gpio(tree: &Tree, system: &System, gpio: &Gpio) -> Vec<Finding> {
                 .command("ls /dev/gpiochip*"),
         ];
     };
-    let chips: Vec<(&Node, Vec<String>)> =
+    let chips: Vec<(&DeviceFile, Vec<String>)> =
         nodes.iter().filter_map(|node| Some((node, line_names(tree, &node.path)?))).collect();
     let (line, found) = match &gpio.line {
         GpioLine::Name(name) => (format!("\"{name}\""), link::serial::find_line(&chips, name)),
@@ -60,7 +60,7 @@ fn gpio(tree: &Tree, system: &System, gpio: &Gpio) -> Vec<Finding> {
 }
 
 /// From the chip, or from the device tree, which a user who may not open the chip can read too.
-fn line_names(tree: &Tree, chip: &Path) -> Option<Vec<String>> {
+fn line_names(tree: &RootFolder, chip: &Path) -> Option<Vec<String>> {
     link::serial::line_names(&tree.path(chip)).ok().or_else(|| {
         let name = chip.file_name()?.display();
         let names = tree.read(&format!("/sys/bus/gpio/devices/{name}/of_node/gpio-line-names"));
@@ -69,7 +69,7 @@ fn line_names(tree: &Tree, chip: &Path) -> Option<Vec<String>> {
 }
 
 /// Judges for the service if it is installed, else for a running gateway, else for this user.
-fn priority(tree: &Tree, system: &System, device: Option<&Device>) -> Finding {
+fn priority(tree: &RootFolder, system: &Machine, device: Option<&PortFacts>) -> Finding {
     let gateway = device.and_then(|device| device.holders.iter().find(|it| it.name == OWN_NAME));
     let (who, permitted) = match gateway {
         _ if system.service_installed => ("the service".to_owned(), service_may(tree)),
@@ -93,14 +93,13 @@ fn priority(tree: &Tree, system: &System, device: Option<&Device>) -> Finding {
         .command("sudo prlimit --rtprio=1 --pid $$")
 }
 
-fn process_may(tree: &Tree, pid: &str) -> bool {
+fn process_may(tree: &RootFolder, pid: &str) -> bool {
     let [limits, status] = ["limits", "status"].map(|it| tree.read(&format!("/proc/{pid}/{it}")));
-    let capabilities = field(&status, "CapEff:").find_map(|set| u64::from_str_radix(set, 16).ok());
     field(&limits, "Max realtime priority").next().is_some_and(|soft| soft != "0")
-        || capabilities.is_some_and(|set| set & CAP_SYS_NICE != 0)
+        || has_capability(&status, CapabilitySet::SYS_NICE) == Some(true)
 }
 
-fn service_may(tree: &Tree) -> bool {
+fn service_may(tree: &RootFolder) -> bool {
     let unit = tree.unit();
     let last = |key| unit.lines().rev().find_map(|line| line.trim().strip_prefix(key));
     last("LimitRTPRIO=").is_some_and(|limit| !matches!(limit.split(':').next(), Some("" | "0")))
@@ -108,7 +107,7 @@ fn service_may(tree: &Tree) -> bool {
 }
 
 /// In RS-485 mode, a PL011 turns its receiver off while it sends, unless the device tree says not to.
-fn echo(tree: &Tree, name: &str) -> Option<Finding> {
+fn echo(tree: &RootFolder, name: &str) -> Option<Finding> {
     // Newer kernels put two devices of their own between a tty and its UART.
     let listens = ["device", "device/../.."]
         .iter()

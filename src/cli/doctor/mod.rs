@@ -1,11 +1,11 @@
 //! `rtugate doctor`
 //!
 //! [`system`] and [`sockets`] gather facts from `/dev`, `/proc` and `/sys`, and never open a port,
-//! so a running gateway is not disturbed. [`serial`], [`pi`] and [`network`] judge the facts.
+//! so a running gateway is not disturbed. [`serial`], [`pi`] and [`listen`] judge the facts.
 //! [`direction`] does both for direction control, and [`remote`] for a device on the network.
 
 mod direction;
-mod network;
+mod listen;
 mod pi;
 mod remote;
 mod serial;
@@ -17,10 +17,10 @@ use std::path::{Path, PathBuf};
 
 use super::settings::Settings;
 use super::{Failure, print};
-use crate::config::{self, Config, Override, Protocol};
+use crate::config::{self, Config, Link, Override, Protocol};
+use crate::link;
 use crate::protocol::timing::Mode;
-pub use remote::has_gateway;
-use system::{System, Tree};
+pub use system::RootFolder;
 
 /// What the kernel calls a process of ours.
 const OWN_NAME: &str = "rtugate";
@@ -35,14 +35,14 @@ pub struct Args {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Level {
+pub enum Level {
     Ok,
     Note,
     Problem,
 }
 
-struct Finding {
-    level: Level,
+pub struct Finding {
+    pub level: Level,
     text: String,
     /// Lines of advice. Commands are indented.
     cure: Vec<String>,
@@ -84,44 +84,10 @@ impl fmt::Display for Finding {
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let tree = Tree::new(&args.root);
-    let system = tree.system();
-    let (config, source) = configuration(&args.settings, &tree, &system)?;
+    let tree = RootFolder::new(&args.root);
+    let (config, source) = configuration(&args.settings, &tree)?;
     let mut findings = vec![source];
-    findings.extend(config.warnings.iter().map(Finding::note));
-    let streams = config.listeners.iter().filter(|listener| listener.protocol != Protocol::Udp);
-    let own: Vec<_> =
-        streams.filter_map(|listener| listener.address).chain(config.http.address).collect();
-    for bus in &config.buses {
-        let port = match &bus.link {
-            config::Link::Serial(port) => port,
-            config::Link::Network(network) => {
-                findings.extend(remote::judge(&tree, network, &own));
-                continue;
-            }
-        };
-        let slaves = config.slaves.iter().filter(|slave| slave.bus == bus.name);
-        let modes: Vec<Mode> =
-            slaves.map(|slave| slave.profile.speed.mode).chain([bus.defaults.speed.mode]).collect();
-        let device = tree.device(&port.device);
-        findings.extend(serial::judge(&system, &port.device, &modes, device.as_ref()));
-        findings.extend(direction::judge(&tree, &system, port, bus.echo, device.as_ref()));
-    }
-    for listener in config.listeners.iter().filter_map(|listener| listener.serial.as_ref()) {
-        let (port, echo) = (&listener.port, listener.echo == Some(true));
-        let device = tree.device(&port.device);
-        findings.extend(serial::judge(&system, &port.device, &[port.speed.mode], device.as_ref()));
-        findings.extend(direction::judge(&tree, &system, port, echo, device.as_ref()));
-    }
-    let listeners = config.listeners.iter().filter_map(|listener| {
-        Some((format!("[listener.{}]", listener.name), listener.address?, listener.protocol))
-    });
-    let http = config.http.address.map(|address| ("[http]".to_owned(), address, Protocol::Tcp));
-    for (table, address, protocol) in listeners.chain(http) {
-        let facts = sockets::examine(&tree, address, protocol == Protocol::Udp);
-        findings.extend(network::judge(&system, &table, &facts));
-    }
-
+    examine(&tree, &config, &mut |finding| findings.push(finding));
     findings.iter().try_for_each(print)?;
     match findings.iter().filter(|finding| finding.level == Level::Problem).count() {
         0 => print("\nNo problem found.\n"),
@@ -130,12 +96,59 @@ pub fn run(args: Args) -> Result<(), Failure> {
     }
 }
 
+/// Hands each finding to `found` as it is made. It prints nothing.
+pub fn examine(tree: &RootFolder, config: &Config, found: &mut dyn FnMut(Finding)) {
+    let system = tree.system();
+    let mut report = |findings: Vec<Finding>| findings.into_iter().for_each(&mut *found);
+    let judge_port = |port: &config::Port, modes: &[Mode], has_echo: bool| {
+        let device = tree.device(&port.device);
+        let mut findings = serial::judge(&system, &port.device, modes, device.as_ref());
+        findings.extend(direction::judge(tree, &system, port, has_echo, device.as_ref()));
+        findings
+    };
+    report(config.warnings.iter().map(Finding::note).collect());
+    let streams = config.listeners.iter().filter(|listener| listener.protocol != Protocol::Udp);
+    let own: Vec<_> =
+        streams.filter_map(|listener| listener.address).chain(config.http.address).collect();
+    for bus in &config.buses {
+        let slaves = config.slaves.iter().filter(|slave| slave.bus == bus.name);
+        let modes: Vec<Mode> =
+            slaves.map(|slave| slave.profile.speed.mode).chain([bus.defaults.speed.mode]).collect();
+        report(match &bus.link {
+            Link::Serial(port) => judge_port(port, &modes, bus.echo),
+            Link::Network(network) => remote::judge(tree, network, &own),
+        });
+    }
+    for listener in config.listeners.iter().filter_map(|listener| listener.serial.as_ref()) {
+        let port = &listener.port;
+        report(judge_port(port, &[port.speed.mode], listener.echo == Some(true)));
+    }
+    let listeners = config.listeners.iter().filter_map(|listener| {
+        Some((format!("[listener.{}]", listener.name), listener.address?, listener.protocol))
+    });
+    let http = config.http.address.map(|address| ("[http]".to_owned(), address, Protocol::Tcp));
+    for (table, address, protocol) in listeners.chain(http) {
+        report(listen::judge(tree, &system, &table, address, protocol == Protocol::Udp));
+    }
+}
+
+/// Whether a running gateway is seen to have the port open, or to be connected to the device.
+pub fn has_gateway(link: &Link) -> bool {
+    let root = Path::new("/");
+    match link {
+        Link::Serial(port) => {
+            link::serial::holders(root, &port.device).iter().any(|holder| holder.name == OWN_NAME)
+        }
+        Link::Network(config::Network { endpoint, .. }) => {
+            let addresses = link::tcp::resolve(&endpoint.host, endpoint.port).unwrap_or_default();
+            let clients = sockets::clients(&RootFolder::new(root), &addresses);
+            clients.iter().any(|client| client.gateway().is_some())
+        }
+    }
+}
+
 /// The configuration that `run` would use. Before there is any, the defaults on the likeliest port.
-fn configuration(
-    settings: &Settings,
-    tree: &Tree,
-    system: &System,
-) -> Result<(Config, Finding), Failure> {
+pub fn configuration(settings: &Settings, tree: &RootFolder) -> Result<(Config, Finding), Failure> {
     let mut sources = settings.sources();
     let finding = match sources.file.clone() {
         None => Finding::ok("the settings are valid"),
@@ -147,7 +160,7 @@ fn configuration(
             Finding::ok(format!("{} is valid", file.display()))
         }
         Some(file) => {
-            let device = serial::likeliest(system);
+            let device = serial::likeliest(&tree.system());
             sources.file = None;
             sources.overrides.push(Override::new("--device", "device", &device));
             Finding::note(format!("there is no {}, so this checks {device}", file.display()))

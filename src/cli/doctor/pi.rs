@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::Finding;
-use super::system::{Board, System};
+use super::system::{Board, Machine};
 use crate::protocol::timing::{Mode, Parity};
 
 const PRIMARY: &str = "/dev/serial0";
@@ -22,7 +22,7 @@ pub fn header_uart(board: Board) -> Option<&'static str> {
 }
 
 /// Adds how to bring the missing `device` into being, if it is one of a Pi's.
-pub fn enable(system: &System, device: &Path, finding: Finding) -> Finding {
+pub fn enable(system: &Machine, device: &Path, finding: Finding) -> Finding {
     let name = device.file_name().unwrap_or_default().to_string_lossy();
     let extra_uart = name.strip_prefix("ttyAMA").and_then(|number| number.parse::<u8>().ok());
     match (system.board, &*name, extra_uart) {
@@ -55,7 +55,7 @@ pub fn enable(system: &System, device: &Path, finding: Finding) -> Finding {
 }
 
 /// Whether the UART `name`, configured as `device`, is the right one and can do these `modes`.
-pub fn judge(system: &System, device: &Path, name: &str, modes: &[Mode]) -> Option<Finding> {
+pub fn judge(system: &Machine, device: &Path, name: &str, modes: &[Mode]) -> Option<Finding> {
     let shown = device.display();
     let beyond_mini = modes.iter().find(|mode| mode.parity != Parity::None || mode.stop_bits > 1);
     match (system.board, name, beyond_mini) {
@@ -81,7 +81,7 @@ pub fn judge(system: &System, device: &Path, name: &str, modes: &[Mode]) -> Opti
 }
 
 /// Adds the step that takes the kernel's console off the port `name`.
-pub fn remove_console(system: &System, finding: Finding, name: &str) -> Finding {
+pub fn remove_console(system: &Machine, finding: Finding, name: &str) -> Finding {
     // raspi-config knows only these two spellings.
     let known = name == "serial0" || name == PL011 || primary(system) == Some(name);
     if system.raspi_config && known {
@@ -99,7 +99,7 @@ fn not_on_header(device: &Path) -> Finding {
         .advise(format!("Write device = \"{PRIMARY}\"."))
 }
 
-fn use_pl011(system: &System, device: &Path, mut finding: Finding) -> Finding {
+fn use_pl011(system: &Machine, device: &Path, mut finding: Finding) -> Finding {
     if device != Path::new(PRIMARY) {
         finding = finding.advise(format!("Write device = \"{PRIMARY}\"."));
     }
@@ -107,7 +107,7 @@ fn use_pl011(system: &System, device: &Path, mut finding: Finding) -> Finding {
     add_to_config(system, finding.command("sudo systemctl disable hciuart"), "dtoverlay=disable-bt")
 }
 
-fn use_pi5_header(system: &System, finding: Finding) -> Finding {
+fn use_pi5_header(system: &Machine, finding: Finding) -> Finding {
     let finding = finding.advise("A HAT on a Pi 5 needs device = \"/dev/ttyAMA0\".");
     if system.ports.iter().any(|port| port.name == PL011) {
         return finding;
@@ -116,7 +116,7 @@ fn use_pi5_header(system: &System, finding: Finding) -> Finding {
 }
 
 /// `[all]` ends whatever section for another model the file closes with.
-fn add_to_config(system: &System, finding: Finding, line: &str) -> Finding {
+fn add_to_config(system: &Machine, finding: Finding, line: &str) -> Finding {
     let boot = system.boot;
     finding
         .command(format!("printf '\\n[all]\\n{line}\\n' | sudo tee -a {boot}/config.txt"))
@@ -124,11 +124,11 @@ fn add_to_config(system: &System, finding: Finding, line: &str) -> Finding {
 }
 
 /// The kernel's name for `/dev/serial0`.
-fn primary(system: &System) -> Option<&str> {
+fn primary(system: &Machine) -> Option<&str> {
     let mut names = system.ports.iter().map(|port| port.name.as_str());
     names.find(|name| has_alias(system, name, PRIMARY))
 }
 
-fn has_alias(system: &System, name: &str, alias: &str) -> bool {
+fn has_alias(system: &Machine, name: &str, alias: &str) -> bool {
     system.ports.iter().any(|port| port.name == name && port.aliases.iter().any(|a| a == alias))
 }

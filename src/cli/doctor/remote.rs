@@ -1,16 +1,15 @@
 //! Whether a bus's device on the network can be reached.
 
 use std::net::SocketAddr;
-use std::path::Path;
 
-use super::sockets::{self, Owner};
-use super::system::{Process, Tree};
-use super::{Finding, OWN_NAME};
+use super::Finding;
+use super::sockets::{self, SocketOwner};
+use super::system::{Process, RootFolder};
 use crate::config::{Endpoint, Network};
 use crate::link::tcp::{self, Cause};
 
 /// `own` has the addresses of the configuration's TCP sockets.
-pub fn judge(tree: &Tree, network: &Network, own: &[SocketAddr]) -> Vec<Finding> {
+pub fn judge(tree: &RootFolder, network: &Network, own: &[SocketAddr]) -> Vec<Finding> {
     let endpoint = &network.endpoint;
     let addresses = match tcp::resolve(&endpoint.host, endpoint.port) {
         Ok(addresses) => addresses,
@@ -34,27 +33,12 @@ pub fn judge(tree: &Tree, network: &Network, own: &[SocketAddr]) -> Vec<Finding>
     findings
 }
 
-/// Whether a running gateway is seen to be connected to `endpoint`.
-pub fn has_gateway(endpoint: &Endpoint) -> bool {
-    let addresses = tcp::resolve(&endpoint.host, endpoint.port).unwrap_or_default();
-    let clients = sockets::clients(&Tree::new(Path::new("/")), &addresses);
-    clients.iter().any(|client| gateway(client).is_some())
-}
-
-fn gateway(owner: &Owner) -> Option<&Process> {
-    match owner {
-        Owner::Known(process) if process.name == OWN_NAME => Some(process),
-        Owner::LikelyGateway(process) => Some(process),
-        Owner::Known(_) | Owner::Hidden => None,
-    }
-}
-
-fn in_use(endpoint: &Endpoint, clients: &[Owner]) -> Finding {
-    if let Some(Process { pid, .. }) = clients.iter().find_map(gateway) {
+fn in_use(endpoint: &Endpoint, clients: &[SocketOwner]) -> Finding {
+    if let Some(Process { pid, .. }) = clients.iter().find_map(SocketOwner::gateway) {
         return Finding::ok(format!("a running rtugate (pid {pid}) is connected to {endpoint}"));
     }
     let who = match clients {
-        [Owner::Known(Process { name, pid, .. }), ..] => format!("{name} (pid {pid})"),
+        [SocketOwner::Known(Process { name, pid, .. }), ..] => format!("{name} (pid {pid})"),
         _ => "another program".to_owned(),
     };
     Finding::note(format!("{who} is connected to {endpoint}, so this made no connection"))

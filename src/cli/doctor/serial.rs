@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::system::{Board, Device, Node, SerialPort, System};
+use super::system::{Board, DeviceFile, Machine, PortFacts, SerialPort};
 use super::{Finding, OWN_NAME, pi};
 use crate::link::serial::Holder;
 use crate::protocol::timing::Mode;
@@ -14,7 +14,7 @@ const RENUMBERED: [&str; 4] = ["ttyUSB", "ttyACM", "ttySC", "gpiochip"];
 const RULES: &str = "/etc/udev/rules.d/99-rtugate.rules";
 
 /// The port to examine when nothing names one.
-pub fn likeliest(system: &System) -> String {
+pub fn likeliest(system: &Machine) -> String {
     let usb = system.ports.iter().find(|port| by_id(port).is_some());
     let found = || Some(format!("/dev/{}", usb.or(system.ports.first())?.name));
     let header = pi::header_uart(system.board).map(str::to_owned);
@@ -23,10 +23,10 @@ pub fn likeliest(system: &System) -> String {
 
 /// `modes` are all that the bus's slaves use.
 pub fn judge(
-    system: &System,
+    system: &Machine,
     path: &Path,
     modes: &[Mode],
-    device: Option<&Device>,
+    device: Option<&PortFacts>,
 ) -> Vec<Finding> {
     let shown = path.display();
     let Some(device) = device else {
@@ -63,7 +63,7 @@ fn by_id(port: &SerialPort) -> Option<&String> {
     port.aliases.iter().find(|alias| alias.contains("/by-id/"))
 }
 
-fn list_ports(system: &System, finding: Finding) -> Finding {
+fn list_ports(system: &Machine, finding: Finding) -> Finding {
     if system.ports.is_empty() {
         return finding.advise("No serial port exists. For a USB adapter, see `sudo dmesg`.");
     }
@@ -74,7 +74,7 @@ fn list_ports(system: &System, finding: Finding) -> Finding {
 }
 
 /// Judges for the service, if it is installed, and for the user. `group` should own the file.
-pub fn access(system: &System, node: &Node, group: &str) -> Vec<Finding> {
+pub fn access(system: &Machine, node: &DeviceFile, group: &str) -> Vec<Finding> {
     let (shown, user) = (node.path.display(), &system.user.name);
     let why = format!("its group is {} and its mode {:o}", node.group, node.mode);
     let group_may = node.mode & 0o060 == 0o060;
@@ -93,12 +93,14 @@ pub fn access(system: &System, node: &Node, group: &str) -> Vec<Finding> {
     let denied = if system.service_installed { Finding::note } else { Finding::problem };
     let denied = denied(format!("user {user} may not open {shown}: {why}"));
     findings.push(match node {
-        Node { user_may_open: true, .. } => Finding::ok(format!("user {user} may open {shown}")),
+        DeviceFile { user_may_open: true, .. } => {
+            Finding::ok(format!("user {user} may open {shown}"))
+        }
         _ if !group_may || node.group == "root" => match system.service_installed {
             true => denied,
             false => give_to_group(denied, &node.path, group),
         },
-        Node { user_is_listed: true, .. } => {
+        DeviceFile { user_is_listed: true, .. } => {
             denied.advise("You joined that group after this login. Log out and in again.")
         }
         _ => denied
@@ -127,7 +129,7 @@ fn add_rule(finding: Finding, rule: &str) -> Finding {
 }
 
 /// The kernel's messages and a login prompt both land on the line, and the prompt eats replies.
-fn login(system: &System, device: &Device, has_getty: bool) -> Option<Finding> {
+fn login(system: &Machine, device: &PortFacts, has_getty: bool) -> Option<Finding> {
     let (name, shown) = (&device.name, device.node.path.display());
     let mask = format!("sudo systemctl mask --now serial-getty@{name}.service");
     if !device.is_console {
@@ -147,7 +149,7 @@ fn is_getty(holder: &Holder) -> bool {
     holder.name.ends_with("getty") || holder.name == "login"
 }
 
-fn holders(system: &System, device: &Device) -> Vec<Finding> {
+fn holders(system: &Machine, device: &PortFacts) -> Vec<Finding> {
     let shown = device.node.path.display();
     if device.holders.is_empty() {
         return vec![match system.user.uid {
@@ -174,7 +176,7 @@ pub fn stop(finding: Finding, name: &str, pid: u32) -> Finding {
 }
 
 /// An FTDI adapter holds received bytes back for this long, 16 ms by default.
-fn latency(device: &Device) -> Option<Finding> {
+fn latency(device: &PortFacts) -> Option<Finding> {
     let (name, timer) = (&device.name, device.latency_timer?);
     if timer <= 1 {
         return Some(Finding::ok(format!("the latency timer of {name} is {timer} ms")));

@@ -5,16 +5,17 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, major, minor};
+use rustix::thread::CapabilitySet;
 
+use crate::cli::output::printable;
 use crate::link::serial::{self, Holder};
 
 const PORT_FAMILIES: [&str; 5] = ["ttyAMA", "ttyS", "ttySC", "ttyUSB", "ttyACM"];
 /// Each has a `systemd/system`, and an earlier one overrides a later one.
 const UNIT_ROOTS: [&str; 4] = ["/etc", "/usr/local/lib", "/usr/lib", "/lib"];
-const CAP_NET_BIND_SERVICE: u64 = 1 << 10;
 
 /// A file system whose root may be a folder.
-pub struct Tree {
+pub struct RootFolder {
     root: PathBuf,
 }
 
@@ -26,7 +27,7 @@ pub enum Board {
     Other,
 }
 
-pub struct System {
+pub struct Machine {
     pub board: Board,
     /// The folder of `config.txt` and `cmdline.txt`.
     pub boot: &'static str,
@@ -53,7 +54,7 @@ pub struct SerialPort {
 }
 
 /// A device file, and who may use it.
-pub struct Node {
+pub struct DeviceFile {
     /// With its links resolved.
     pub path: PathBuf,
     pub mode: u32,
@@ -64,8 +65,8 @@ pub struct Node {
 }
 
 /// A configured device that exists.
-pub struct Device {
-    pub node: Node,
+pub struct PortFacts {
+    pub node: DeviceFile,
     pub name: String,
     pub is_character_device: bool,
     pub is_console: bool,
@@ -81,7 +82,7 @@ pub struct Process {
     pub uid: Option<u32>,
 }
 
-impl Tree {
+impl RootFolder {
     pub fn new(root: &Path) -> Self {
         Self { root: root.canonicalize().unwrap_or_else(|_| root.to_owned()) }
     }
@@ -113,7 +114,7 @@ impl Tree {
         Some(Path::new("/").join(real.strip_prefix(&self.root).unwrap_or(&real)))
     }
 
-    pub fn system(&self) -> System {
+    pub fn system(&self) -> Machine {
         let model = self.read("/proc/device-tree/model");
         let board = match model.strip_prefix("Raspberry Pi ") {
             Some(model) if model.trim_start_matches("Compute Module ").starts_with('5') => {
@@ -123,7 +124,7 @@ impl Tree {
             None => Board::Other,
         };
         let old_layout = self.has("/boot/config.txt") && !self.has("/boot/firmware/config.txt");
-        System {
+        Machine {
             board,
             boot: if old_layout { "/boot" } else { "/boot/firmware" },
             raspi_config: self.has("/usr/bin/raspi-config"),
@@ -151,8 +152,8 @@ impl Tree {
         let status = self.read("/proc/self/status");
         let ids = |key| field(&status, key).filter_map(|id| id.parse::<u32>().ok());
         let uid = ids("Uid:").nth(1).unwrap_or_else(|| rustix::process::geteuid().as_raw());
-        let capabilities = field(&status, "CapEff:").find_map(|c| u64::from_str_radix(c, 16).ok());
-        let privileged = capabilities.map_or(uid == 0, |set| set & CAP_NET_BIND_SERVICE != 0);
+        let privileged =
+            has_capability(&status, CapabilitySet::NET_BIND_SERVICE).unwrap_or(uid == 0);
         let unprivileged = self.read("/proc/sys/net/ipv4/ip_unprivileged_port_start");
         User {
             uid,
@@ -195,7 +196,7 @@ impl Tree {
         self.list("/dev").into_iter().filter(is_port).map(port).collect()
     }
 
-    fn node(&self, path: &Path) -> Option<Node> {
+    fn node(&self, path: &Path) -> Option<DeviceFile> {
         let (user, file) = (self.user(), self.path(path));
         let metadata = file.metadata().ok()?;
         let shift = match () {
@@ -207,7 +208,7 @@ impl Tree {
         let granted = user.uid == rustix::process::getuid().as_raw()
             && rustix::fs::access(&file, Access::READ_OK | Access::WRITE_OK).is_ok();
         let (group, members) = self.account("/etc/group", metadata.gid());
-        Some(Node {
+        Some(DeviceFile {
             path: self.resolve(path)?,
             mode: metadata.mode() & 0o777,
             group,
@@ -216,11 +217,11 @@ impl Tree {
         })
     }
 
-    pub fn device(&self, path: &Path) -> Option<Device> {
+    pub fn device(&self, path: &Path) -> Option<PortFacts> {
         let node = self.node(path)?;
         let name = node.path.file_name()?.to_string_lossy().into_owned();
         let latency_timer = self.read(&format!("/sys/class/tty/{name}/device/latency_timer"));
-        Some(Device {
+        Some(PortFacts {
             is_character_device: self.path(path).metadata().ok()?.file_type().is_char_device(),
             is_console: self.is_console(&name),
             has_getty: self.has_getty(&name),
@@ -251,7 +252,7 @@ impl Tree {
     }
 
     fn process_name(&self, pid: u32) -> String {
-        self.read(&format!("/proc/{pid}/comm")).trim().replace(char::is_control, "?")
+        printable(self.read(&format!("/proc/{pid}/comm")).trim())
     }
 
     fn is_console(&self, name: &str) -> bool {
@@ -276,7 +277,7 @@ impl Tree {
     }
 
     /// The chip that is named, or else all of them.
-    pub fn gpio_chips(&self, named: Option<&Path>) -> Vec<Node> {
+    pub fn gpio_chips(&self, named: Option<&Path>) -> Vec<DeviceFile> {
         let all = self.list("/dev").into_iter().filter(|name| name.starts_with("gpiochip"));
         match named {
             Some(chip) => self.node(chip).into_iter().collect(),
@@ -301,4 +302,10 @@ impl Tree {
 /// The words after `key` in a process's `status` or `limits` file.
 pub fn field<'a>(status: &'a str, key: &str) -> impl Iterator<Item = &'a str> + use<'a> {
     status.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default().split_whitespace()
+}
+
+/// What a process's `status` file says of a capability.
+pub fn has_capability(status: &str, capability: CapabilitySet) -> Option<bool> {
+    let set = field(status, "CapEff:").find_map(|set| u64::from_str_radix(set, 16).ok())?;
+    Some(set & capability.bits() != 0)
 }

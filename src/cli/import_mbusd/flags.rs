@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::Path;
 
 use super::parse::{Mbusd, excerpt};
-use super::pasted::{Command, mistake};
+use super::pasted::{CommandLine, mistake};
 use crate::config::Error;
 
 const SWITCHES: &str = "dStrb";
@@ -66,7 +66,7 @@ fn filled_in(word: &str) -> Result<&str, String> {
     Err(format!("`{}` has {cure}", excerpt(word)))
 }
 
-pub fn apply(command: &Command, mbusd: &mut Mbusd) -> Result<(), Error> {
+pub fn apply(command: &CommandLine, mbusd: &mut Mbusd) -> Result<(), Error> {
     // The command line is known, so there is no need to guess what the service template would add.
     mbusd.instance = None;
     mbusd.has_command_line = true;

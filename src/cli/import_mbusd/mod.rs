@@ -12,7 +12,8 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::{Failure, print, tell};
+use super::Failure;
+use super::output::{print, warn};
 use crate::config;
 use parse::Mbusd;
 
@@ -46,7 +47,7 @@ pub fn run(Args { arguments }: Args) -> Result<(), Failure> {
     }
     let translation = translate::translate(&mbusd);
     config::parse(&translation.text, Path::new("the imported configuration"), &[])?;
-    translation.warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
+    translation.warnings.iter().for_each(warn);
     print(translation.text)
 }
 

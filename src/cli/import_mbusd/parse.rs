@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 
-use super::value::Value;
+use super::value::MbusdValue;
 use crate::config::{self, Error, Polarity};
 use crate::protocol::timing::Mode;
 
@@ -129,7 +129,7 @@ impl Mbusd {
     }
 
     fn set_as(&mut self, key: &str, text: &str, written: &str) -> Result<(), String> {
-        let mut value = Value { key, text, taken_as: None };
+        let mut value = MbusdValue { key, text, taken_as: None };
         self.set(&mut value)?;
         // Only the setting in force can surprise.
         self.surprises.retain(|(about, _)| about != key);
@@ -139,7 +139,7 @@ impl Mbusd {
         Ok(())
     }
 
-    fn set(&mut self, value: &mut Value<'_>) -> Result<(), String> {
+    fn set(&mut self, value: &mut MbusdValue<'_>) -> Result<(), String> {
         match value.key {
             "device" => self.device = Some(value.device()?),
             "speed" => self.speed = value.number(50..=12_000_000)?,

@@ -9,12 +9,12 @@ const CONTAINER_LABELS: [&str; 4] = ["command:", "entrypoint:", "CMD", "ENTRYPOI
 /// What web pages and word processors make of a hyphen.
 const DASHES: [char; 4] = ['\u{2011}', '\u{2013}', '\u{2014}', '\u{2212}'];
 
-pub struct Command {
+pub struct CommandLine {
     pub flags: Vec<Flag>,
     pub in_container: bool,
 }
 
-pub fn command(arguments: impl Iterator<Item = impl AsRef<str>>) -> Result<Command, Error> {
+pub fn command(arguments: impl Iterator<Item = impl AsRef<str>>) -> Result<CommandLine, Error> {
     let mut words = Vec::new();
     for argument in arguments {
         split(&plain(argument.as_ref()), &mut words).map_err(mistake)?;
@@ -47,7 +47,7 @@ pub fn command(arguments: impl Iterator<Item = impl AsRef<str>>) -> Result<Comma
             return Err(mistake("it starts mbusd more than once. Import each by itself"));
         }
         match flags::read(own) {
-            Ok(flags) => return Ok(Command { flags, in_container }),
+            Ok(flags) => return Ok(CommandLine { flags, in_container }),
             Err(message) => problem = message,
         }
         if bare {

@@ -5,14 +5,14 @@ use std::ops::RangeInclusive;
 use super::parse::{Trx, excerpt};
 use crate::config::Polarity;
 
-pub struct Value<'a> {
+pub struct MbusdValue<'a> {
     pub key: &'a str,
     pub text: &'a str,
     /// What mbusd makes of the text, if that is not what it seems to say.
     pub taken_as: Option<String>,
 }
 
-impl Value<'_> {
+impl MbusdValue<'_> {
     pub fn wrong(&self, wanted: &str) -> String {
         let comment =
             if self.text.contains('#') { ", with comments on their own lines" } else { "" };

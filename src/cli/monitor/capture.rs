@@ -14,7 +14,8 @@ use std::time::Duration;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use pcap_file::{DataLink, PcapError};
 
-use super::{Failure, still_read};
+use crate::cli::Failure;
+use crate::cli::output::still_read;
 use crate::protocol::mbap;
 use crate::telemetry::monitor::Traffic;
 
@@ -24,10 +25,11 @@ const GATEWAY_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xDB8, 0, 0, 0, 0, 0, 1);
 const MODBUS_PORT: u16 = 502;
 const FILE_HEADER: usize = 24;
 const TCP: u8 = 6;
+/// A bound on memory.
 const MOST_FLOWS: usize = 65_536;
 
 /// A client's next sequence numbers and transaction id.
-struct Flow {
+struct Conversation {
     to_gateway: u32,
     to_client: u32,
     transaction: u16,
@@ -36,7 +38,7 @@ struct Flow {
 pub struct Capture {
     path: PathBuf,
     file: File,
-    flows: HashMap<SocketAddr, Flow>,
+    flows: HashMap<SocketAddr, Conversation>,
     /// The bytes written. A flow that was forgotten resumes here, beyond any number that it had,
     /// since Wireshark does not decode what looks like a retransmission.
     written: u64,
@@ -95,8 +97,9 @@ impl Capture {
             self.flows.clear();
         }
         let start = self.written as u32;
-        let fresh = Flow { to_gateway: start, to_client: start, transaction: 0 };
-        let Flow { to_gateway, to_client, transaction } = self.flows.entry(client).or_insert(fresh);
+        let fresh = Conversation { to_gateway: start, to_client: start, transaction: 0 };
+        let Conversation { to_gateway, to_client, transaction } =
+            self.flows.entry(client).or_insert(fresh);
         *transaction = transaction.wrapping_add(1);
 
         let mut out = writer()?;

@@ -1,9 +1,8 @@
 //! Records as lines for a person.
 
-use std::io::{self, Write};
-
-use super::{Failure, printable, still_read};
-use crate::cli::client::report::exception_name;
+use crate::cli::Failure;
+use crate::cli::client::advice::exception_name;
+use crate::cli::output::{print_more, printable};
 use crate::protocol::{Hex, exception, mbap, request};
 use crate::telemetry::monitor::{Record, Traffic, What};
 
@@ -20,7 +19,7 @@ impl Printer {
     }
 
     pub fn heading(&mut self) -> Result<bool, Failure> {
-        print(&columns([
+        print_more(columns([
             "TIME", "CLIENT", "BUS", "UNIT", "FUNCTION", "RANGE", "LATENCY", "OUTCOME",
         ]))
     }
@@ -31,7 +30,7 @@ impl Printer {
 
     pub fn flush(&mut self) -> Result<bool, Failure> {
         let Some((time, bus, bytes)) = self.received.take() else { return Ok(true) };
-        print(&of_line(time, &bus, &format!("rx {}", Hex(&bytes))))
+        print_more(of_line(time, &bus, &format!("rx {}", Hex(&bytes))))
     }
 
     pub fn show(&mut self, Record { time_us, what }: &Record) -> Result<bool, Failure> {
@@ -61,12 +60,8 @@ impl Printer {
             What::Lost { count } => format!("{} {}\n", clock(*time_us), lost(*count)),
             What::Idle | What::Revoked | What::Unknown => return Ok(is_read),
         };
-        print(&text)
+        print_more(text)
     }
-}
-
-fn print(text: &str) -> Result<bool, Failure> {
-    still_read(io::stdout().write_all(text.as_bytes()), "the output")
 }
 
 pub fn lost(count: u64) -> String {

@@ -1,32 +1,31 @@
 //! Reads the records of a gateway's `/api/monitor`.
 
 use std::fmt::Display;
-use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
-use http_body_util::{BodyExt, Empty, Limited};
+use bytes::BytesMut;
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use hyper::client::conn::http1;
-use hyper::{Request, Response, StatusCode, header};
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
+use hyper::{StatusCode, header};
 use tokio::time::timeout;
 
-use super::{Failure, printable};
+use crate::cli::output::printable;
+use crate::cli::{Failure, net};
 use crate::telemetry::monitor::{Filter, HEARTBEAT, Record, What};
 
 const DEFAULT_PORT: u16 = 9502;
+/// Enough for three lost SYNs, which TCP repeats after 1 s, 3 s and 7 s (RFC 6298).
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
+/// A bound on memory, far above any record.
 const LONGEST_LINE: usize = 64 * 1024;
 
-pub struct Stream {
+pub struct Feed {
     address: String,
     body: Incoming,
     unread: BytesMut,
 }
 
-impl Stream {
+impl Feed {
     pub async fn open(address: &str, filter: &Filter) -> Result<Self, Failure> {
         let target = host_and_port(address).ok_or_else(|| {
             Failure::Usage(format!("`{address}` is no address. Write it like 192.168.1.5:9502"))
@@ -37,7 +36,7 @@ impl Stream {
                  HTTP address (`address` under [http]), not the Modbus one"
             ))
         };
-        let response = match timeout(CONNECT_LIMIT, ask(target, path(filter))).await {
+        let response = match timeout(CONNECT_LIMIT, net::get(target, &path(filter))).await {
             Ok(response) => response.map_err(|error| unreachable(&error))?,
             Err(_) => return Err(unreachable(&"it does not answer")),
         };
@@ -52,10 +51,8 @@ impl Stream {
             StatusCode::FORBIDDEN | StatusCode::SERVICE_UNAVAILABLE => Failure::Runtime,
             status => return Err(unreachable(&format!("something else answers there ({status})"))),
         };
-        let why = match timeout(CONNECT_LIMIT, Limited::new(body, 4096).collect()).await {
-            Ok(Ok(text)) => printable(String::from_utf8_lossy(&text.to_bytes()).trim()),
-            _ => head.status.to_string(),
-        };
+        let why = timeout(CONNECT_LIMIT, net::text(body)).await.ok().flatten();
+        let why = why.unwrap_or_else(|| head.status.to_string());
         Err(failure(format!("the gateway at {address} refuses: {why}")))
     }
 
@@ -93,30 +90,10 @@ impl Stream {
     }
 }
 
-async fn ask(
-    target: (&str, u16),
-    path: String,
-) -> Result<Response<Incoming>, Box<dyn std::error::Error>> {
-    let socket = TcpStream::connect(target).await?;
-    // The gateway accepts no host name, as a guard against DNS rebinding.
-    let host = SocketAddr::new(socket.peer_addr()?.ip(), target.1).to_string();
-    let (mut sender, connection) = http1::handshake(TokioIo::new(socket)).await?;
-    tokio::spawn(connection);
-    let request = Request::get(path).header(header::HOST, host).body(Empty::<Bytes>::new())?;
-    Ok(sender.send_request(request).await?)
-}
-
 /// Also takes the status page's URL.
 fn host_and_port(address: &str) -> Option<(&str, u16)> {
     let address = address.strip_prefix("http://").unwrap_or(address).trim_end_matches('/');
-    let (host, port) = match address.rsplit_once(':') {
-        Some((host, port)) if !address.ends_with(']') && address.parse::<IpAddr>().is_err() => {
-            (host, port.parse().ok()?)
-        }
-        _ => (address, DEFAULT_PORT),
-    };
-    let host = host.trim_matches(['[', ']']);
-    (!host.is_empty() && !host.contains('/')).then_some((host, port))
+    net::host_and_port(address, DEFAULT_PORT)
 }
 
 fn path(Filter { buses, units, faults, wire }: &Filter) -> String {

@@ -1,22 +1,27 @@
 //! `rtugate scan`
+//!
+//! [`Args::open`] turns the flags into a [`Search`], whose `run` fills a [`Survey`]. Only this file prints.
 
 mod probe;
-mod report;
-mod sweep;
+pub mod search;
+pub mod survey;
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use std::time::Duration;
 
-use super::client::report::print_json;
-use super::client::request::{Request, Table};
-use super::client::{self, Target, values};
-use super::{Failure, print, tell};
-use crate::config::Ranges;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::Failure;
+use super::client::{self, Destination, advice, values};
+use super::output::{print, print_json, tell, warn};
+use crate::config::{Bus, Medium, Ranges, show_duration};
 use crate::protocol::Framing;
+use crate::protocol::request::{Table, simple};
 use crate::protocol::timing::{Mode, Parity, Speed};
-use probe::{OnLine, ThroughGateway};
-use report::Report;
-use sweep::{Progress, Sighting, sweep};
+use search::{Progress, Search};
+use survey::Survey;
 
+/// An RS-485 line carries 32 unit loads, so it is suspicious if as many units all answer.
+const IMPLAUSIBLE: usize = 32;
 /// The most common first.
 const COMMON_BAUDS: [u32; 8] = [9600, 19200, 38400, 115_200, 57600, 4800, 2400, 1200];
 
@@ -24,7 +29,7 @@ const COMMON_BAUDS: [u32; 8] = [9600, 19200, 38400, 115_200, 57600, 4800, 2400, 
 #[command(after_help = "Only reads are sent. Example: rtugate scan --device /dev/serial0 --search")]
 pub struct Args {
     /// The units or addresses to ask, such as 1-10,100
-    #[arg(short, long, alias = "unit", value_name = "RANGES", default_value = "1-247", value_parser = values::units::<0>)]
+    #[arg(short, long, alias = "unit", value_name = "RANGES", default_value = "1-247", value_parser = values::units)]
     units: Ranges,
     /// On a port, try the common baud rates, each with no, even and odd parity
     #[arg(long, requires = "port", conflicts_with = "gateway")]
@@ -46,87 +51,99 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: client::Args,
+    destination: client::Args,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let units: Vec<u8> = (0..=255).filter(|&unit| args.units.contains(unit.into())).collect();
-    let request = Request::Read(args.offset, 1, args.table);
-    args.check_units(args.target.may_be_network())?;
-    let mut report = Report::default();
+    let (mut to, search) = args.open()?;
+    tell(plan(&to, &search));
+    let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left  {msg}");
+    let bar = ProgressBar::new(search.steps() as u64)
+        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let mut survey = Survey::default();
+    let searched = search.run(&mut to, &mut survey, &mut |progress| show(&bar, progress));
+    bar.finish_and_clear();
     // What was found before a failure is still printed.
-    let swept = match args.target.open()? {
-        Target::Gateway(gateway) => {
-            tell(format_args!(
-                "Asking {} units through {}. Each absent one takes the gateway's timeout.",
-                units.len(),
-                gateway.name
-            ));
-            let mut probe = ThroughGateway { gateway: *gateway, request };
-            sweep(&mut probe, &units, &mut Watcher::new(&mut report, units.len()))
+    if args.json { print_json(&survey) } else { print(survey.tables(to.bus())) }?;
+    searched?;
+    match survey.slaves.len() {
+        0 => return Err(Failure::Runtime(format!("found no slave: {}", cure(&to)))),
+        found
+            if found == search.units.len() && found >= IMPLAUSIBLE && to.medium().is_network() =>
+        {
+            warn("every unit answered. Unit ids may be ignored, or a gateway may refuse the read");
         }
-        Target::Line(line) if line.bus.link.medium().is_network() => {
-            args.check_units(!line.bus.link.medium().has_line())?;
-            if args.search || !args.bauds.is_empty() || !args.modes.is_empty() {
-                let message = "only the device itself can change the speed of a line behind it. \
-                               Leave out --search, --bauds and --modes";
-                return Err(Failure::Usage(message.to_owned()));
-            }
-            let mut probe = OnLine::new(*line, request, args.target.timeout);
-            tell(probe.plan(units.len(), &[probe.speed]));
-            report.bus = probe.line.has_siblings.then(|| probe.line.bus.name.clone());
-            report.is_network = true;
-            let swept = sweep(&mut probe, &units, &mut Watcher::new(&mut report, units.len()));
-            report.advice = probe.line.advice();
-            swept
-        }
-        Target::Line(line) => {
-            args.check_units(false)?;
-            let speeds = args.speeds(line.bus.defaults.speed);
-            if line.bus.framing == Framing::Rtu && speeds.iter().any(|s| s.mode.data_bits != 8) {
-                let message = "RTU needs 8 data bits. Change --modes, or add --set framing=ascii";
-                return Err(Failure::Usage(message.to_owned()));
-            }
-            let mut probe = OnLine::new(*line, request, args.target.timeout);
-            tell(probe.plan(units.len(), &speeds));
-            report.bus = probe.line.has_siblings.then(|| probe.line.bus.name.clone());
-            report.bus_speed = Some(probe.line.bus.defaults.speed);
-            search(&mut probe, &speeds, &units, &mut report)
-        }
-    };
-    if args.json { print_json(&report) } else { print(report.tables()) }?;
-    swept?;
-    report.verdict(units.len()).map(tell).map_err(Failure::Runtime)
-}
-
-fn search(
-    probe: &mut OnLine,
-    speeds: &[Speed],
-    addresses: &[u8],
-    report: &mut Report,
-) -> Result<(), Failure> {
-    let mut watcher = Watcher::new(report, addresses.len() * speeds.len());
-    let mut skipped = 0;
-    for &speed in speeds {
-        // Many slaves overlook a wrong parity, and would be found twice.
-        let known = |address| watcher.report.has(address, speed.baud);
-        let left: Vec<u8> = addresses.iter().copied().filter(|&address| !known(address)).collect();
-        let end = watcher.bar.position() + addresses.len() as u64;
-        (probe.speed, watcher.speed) = (speed, Some(speed));
-        watcher.bar.set_message(speed.to_string());
-        match sweep(probe, &left, &mut watcher) {
-            Err(Failure::Runtime(why)) if skipped + 1 < speeds.len() => {
-                skipped += 1;
-                watcher.bar.suspend(|| tell(format_args!("warning: {why}")));
-            }
-            other => other?,
-        }
-        watcher.bar.set_position(end);
+        found => tell(format_args!(
+            "Found {found}. The timeouts suit short reads: a slave may take longer to write."
+        )),
     }
     Ok(())
 }
 
+/// What is about to happen, and for how long.
+fn plan(to: &Destination, search: &Search) -> String {
+    let count = search.units.len();
+    match to {
+        Destination::Gateway(gateway) => format!(
+            "Asking {count} units through {}. Each absent one takes the gateway's timeout.",
+            gateway.name
+        ),
+        Destination::Bus(client) => {
+            let speeds = match search.speeds[..] {
+                [None] => String::new(),
+                [Some(only)] => format!(" at {only}"),
+                _ => format!(" at {} speeds", search.speeds.len()),
+            };
+            let time = show_duration(Duration::from_secs(search.duration(client).as_secs() + 1));
+            format!("Asking {count} addresses on {}{speeds}, in about {time}.", client.bus.link)
+        }
+    }
+}
+
+fn show(bar: &ProgressBar, progress: Progress) {
+    match progress {
+        Progress::Asked(done, speed) => {
+            bar.set_position(done as u64);
+            bar.set_message(speed.map(|speed| speed.to_string()).unwrap_or_default());
+        }
+        Progress::Found(it) => bar.suspend(|| tell(format_args!("found    {}: {it}", it.at))),
+        Progress::Unclear(it) => {
+            bar.suspend(|| tell(format_args!("unclear  {}: {}", it.at, it.reason)));
+        }
+        Progress::Skipped(why) => bar.suspend(|| warn(why)),
+    }
+}
+
+/// What to try when no slave was found.
+fn cure(to: &Destination) -> String {
+    match to.bus() {
+        None => "see the gateway's status page, or stop it and scan its port with --search".into(),
+        Some(client) if to.medium().is_network() => advice::silence_cure(client),
+        Some(_) => "try --search for other speeds, a longer --timeout, and swapping A and B. \
+                    `rtugate doctor` checks the port"
+            .into(),
+    }
+}
+
 impl Args {
+    /// Opens the port or connection, and works out what to ask there.
+    pub fn open(&self) -> Result<(Destination, Search), Failure> {
+        self.check_units(self.destination.may_be_network())?;
+        let to = self.destination.open()?;
+        self.check_units(to.medium() == Medium::Tcp)?;
+        let speeds = match to.bus() {
+            Some(client) if !to.medium().is_network() => self.speeds(&client.bus)?,
+            _ if self.search || !self.bauds.is_empty() || !self.modes.is_empty() => {
+                let message = "only the device itself can change the speed of a line behind it. \
+                               Leave out --search, --bauds and --modes";
+                return Err(Failure::Usage(message.to_owned()));
+            }
+            _ => vec![None],
+        };
+        let units = (0..=255).filter(|&unit| self.units.contains(unit.into())).collect();
+        Ok((to, Search { units, request: simple(self.table as u8, self.offset, 1), speeds }))
+    }
+
     fn check_units(&self, zero_is_a_unit: bool) -> Result<(), Failure> {
         if self.units.contains(0) && !zero_is_a_unit {
             let message =
@@ -137,12 +154,18 @@ impl Args {
     }
 
     /// The bus's own speed comes first, where it is among them.
-    fn speeds(&self, own: Speed) -> Vec<Speed> {
+    fn speeds(&self, bus: &Bus) -> Result<Vec<Option<Speed>>, Failure> {
+        let own = bus.defaults.speed;
         let parities = [Parity::None, Parity::Even, Parity::Odd];
         let common_modes = parities.map(|parity| Mode { parity, stop_bits: 1, ..own.mode });
         let bauds = choices(&self.bauds, own.baud, self.search.then_some(&COMMON_BAUDS));
         let modes = choices(&self.modes, own.mode, self.search.then_some(&common_modes));
-        modes.iter().flat_map(|&mode| bauds.iter().map(move |&baud| Speed { baud, mode })).collect()
+        if bus.framing == Framing::Rtu && modes.iter().any(|mode| mode.data_bits != 8) {
+            let message = "RTU needs 8 data bits. Change --modes, or add --set framing=ascii";
+            return Err(Failure::Usage(message.to_owned()));
+        }
+        let with_bauds = |&mode| bauds.iter().map(move |&baud| Some(Speed { baud, mode }));
+        Ok(modes.iter().flat_map(with_bauds).collect())
     }
 }
 
@@ -154,55 +177,4 @@ fn choices<T: Copy + PartialEq, const N: usize>(
 ) -> Vec<T> {
     let others = common.into_iter().flatten().copied().filter(|value| *value != own);
     if given.is_empty() { [own].into_iter().chain(others).collect() } else { given.to_vec() }
-}
-
-/// Shows a sweep's progress on standard error, and collects what it finds.
-struct Watcher<'a> {
-    bar: ProgressBar,
-    speed: Option<Speed>,
-    report: &'a mut Report,
-}
-
-impl<'a> Watcher<'a> {
-    fn new(report: &'a mut Report, steps: usize) -> Self {
-        let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left  {msg}");
-        let bar = ProgressBar::new(steps as u64)
-            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
-            .with_finish(ProgressFinish::AndClear);
-        Self { bar, speed: None, report }
-    }
-}
-
-impl Progress for Watcher<'_> {
-    fn step(&mut self) {
-        self.bar.inc(1);
-    }
-
-    fn sighted(&mut self, address: u8, sighting: Sighting) {
-        let line = self.report.add(address, self.speed, sighting);
-        self.bar.suspend(|| tell(line));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::path::Path;
-
-    use super::*;
-    use crate::config::{self, Override};
-    use crate::sim;
-
-    #[test]
-    fn the_five_demo_devices_are_found_on_their_port() {
-        let simulated = sim::plug(false).unwrap();
-        let device = Override::new("test", "device", simulated.path().to_str().unwrap());
-        let config = config::parse("", Path::new(""), &[device]).unwrap();
-        let line = client::Line::open(config, None, None).unwrap();
-        let mut probe = OnLine::new(line, Request::Read(0, 1, Table::Holding), None);
-        let (speeds, mut report) = ([probe.speed], Report::default());
-        search(&mut probe, &speeds, &[1, 2, 3, 4, 5, 6, 7], &mut report).unwrap();
-        let found: Vec<u8> = (1..=7).filter(|&address| report.has(address, 9600)).collect();
-        assert_eq!(found, [1, 2, 3, 4, 5]);
-        assert!(probe.duration(247, &speeds).as_secs() < 28);
-    }
 }

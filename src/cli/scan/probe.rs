@@ -1,120 +1,102 @@
-//! One read, on a port or through a gateway, and what its reply says about an address.
+//! How a scan asks one address, and what the response says about it.
 
 use std::thread::sleep;
 use std::time::Duration;
 
-use super::sweep::{Doubt, Echo, Patience, Probe};
-use super::{Failure, Request};
-use crate::cli::client::{Answer, Gateway, Line, Reply};
-use crate::config::{Profile, show_duration};
+use super::survey::Doubt;
+use crate::cli::Failure;
+use crate::cli::client::{BusClient, Destination, Response};
+use crate::config::{Medium, Profile};
 use crate::protocol::exception::{BUSY, PATH_UNAVAILABLE, TARGET_FAILED};
 use crate::protocol::timing::Speed;
 
 /// With the request's own time, this covers 247 addresses at 9600 baud in under 30 s.
 const SHORT: Duration = Duration::from_millis(90);
+/// Twice a port's default `timeout`, so that a slave that needs a longer one is found too.
 const LONG: Duration = Duration::from_millis(1500);
 /// Leaves room for a round trip over Wi-Fi, and for a converter that waits before it sends a packet.
 const SHORT_ON_NETWORK: Duration = Duration::from_millis(300);
+/// The four pauses between five tries outlast one default `timeout` of a gateway's port.
 const BUSY_PAUSE: Duration = Duration::from_millis(200);
 
-fn echo(Answer { reply, time }: Answer) -> Echo {
-    match reply {
-        Reply::Normal(_) => Echo::Answer(time, None),
-        Reply::Exception(code) => Echo::Answer(time, Some(code)),
-        Reply::Silence | Reply::Unanswered => Echo::Absent,
-        Reply::Damaged => Echo::Unclear(Doubt::Damaged),
+/// What one request brought.
+pub enum Sign {
+    /// With the exception, if it was one.
+    Present(Duration, Option<u8>),
+    Absent,
+    Unclear(Doubt),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Patience {
+    /// Enough for most slaves, and little enough to get through all addresses.
+    Short,
+    Long,
+}
+
+pub struct Prober<'a> {
+    pub to: &'a mut Destination,
+    pub request: &'a [u8],
+    /// Only a port has one.
+    pub speed: Option<Speed>,
+}
+
+impl Prober<'_> {
+    pub fn ask(&mut self, address: u8, patience: Patience) -> Result<Sign, Failure> {
+        let (response, time) = match self.to {
+            // How long a slave may take is the gateway's to say.
+            Destination::Gateway(gateway) => gateway.ask(address, self.request)?,
+            Destination::Bus(client) => {
+                client.ask(address, self.request, profile(client, self.speed, patience))?
+            }
+        };
+        // Any Modbus TCP device may be a gateway, which speaks for units that are absent.
+        let forwards = !self.to.medium().has_line();
+        Ok(match response {
+            Response::Exception(PATH_UNAVAILABLE | TARGET_FAILED) if forwards => Sign::Absent,
+            Response::Exception(BUSY) if forwards => {
+                sleep(BUSY_PAUSE);
+                Sign::Unclear(Doubt::Busy)
+            }
+            Response::Exception(code) => Sign::Present(time, Some(code)),
+            Response::Normal(_) => Sign::Present(time, None),
+            Response::Silence | Response::Broadcast => Sign::Absent,
+            Response::Damaged => Sign::Unclear(Doubt::Damaged),
+        })
     }
-}
 
-pub struct ThroughGateway {
-    pub gateway: Gateway,
-    pub request: Request,
-}
-
-impl Probe for ThroughGateway {
-    /// How long a slave may take is the gateway's to say.
-    fn ask(&mut self, unit: u8, _: Patience) -> Result<Echo, Failure> {
-        Ok(forwarded_echo(self.gateway.ask(unit, &self.request)?))
-    }
-}
-
-/// Any Modbus TCP device may be a gateway, which speaks for units that are absent.
-fn forwarded_echo(answer: Answer) -> Echo {
-    match echo(answer) {
-        Echo::Answer(_, Some(PATH_UNAVAILABLE | TARGET_FAILED)) => Echo::Absent,
-        Echo::Answer(_, Some(BUSY)) => {
-            sleep(BUSY_PAUSE);
-            Echo::Unclear(Doubt::Busy)
+    /// The addresses whose replies came too late, since the last call.
+    pub fn overheard(&mut self) -> Vec<u8> {
+        match self.to {
+            Destination::Gateway(_) => Vec::new(),
+            Destination::Bus(client) => client.master.overheard(),
         }
-        other => other,
     }
 }
 
-pub struct OnLine {
-    pub line: Line,
-    pub speed: Speed,
-    request: Request,
-    timeout: Option<Duration>,
+fn profile(client: &BusClient, speed: Option<Speed>, patience: Patience) -> Profile {
+    let defaults = Profile::clone(&client.bus.defaults);
+    let speed = speed.unwrap_or(defaults.speed);
+    let (short, long) = match client.bus.link.medium() {
+        Medium::Serial => (SHORT, LONG),
+        Medium::RtuOverTcp | Medium::Tcp => (SHORT_ON_NETWORK, defaults.timeout),
+    };
+    // A slave cannot answer before t3.5, which is long on a slow line.
+    let short = client.timeout.unwrap_or(short.max(3 * speed.t35()));
+    let timeout = if patience == Patience::Long { long.max(short) } else { short };
+    // The search does its own asking again.
+    Profile { speed, timeout, late_window: Some(SHORT), retries: 0, ..defaults }
 }
 
-impl OnLine {
-    pub fn new(line: Line, request: Request, timeout: Option<Duration>) -> Self {
-        Self { speed: line.bus.defaults.speed, line, request, timeout }
-    }
-
-    /// A slave cannot answer before t3.5, which is long on a slow line.
-    fn short(&self, speed: Speed) -> Duration {
-        let usual = if self.line.bus.link.medium().is_network() { SHORT_ON_NETWORK } else { SHORT };
-        self.timeout.unwrap_or(usual.max(3 * speed.t35()))
-    }
-
-    fn long(&self) -> Duration {
-        let bus = &self.line.bus;
-        if bus.link.medium().is_network() { bus.defaults.timeout } else { LONG }
-    }
-
-    fn is_tcp(&self) -> bool {
-        !self.line.bus.link.medium().has_line()
-    }
-
-    /// How long it takes if no slave answers.
-    pub fn duration(&self, addresses: usize, speeds: &[Speed]) -> Duration {
-        let frame = self.line.bus.framing.encode(1, &self.request.pdu());
-        let size = if self.is_tcp() { 0 } else { frame.len() };
-        let each = |speed: &Speed| (speed.wire_time(size) + self.short(*speed)) * addresses as u32;
-        speeds.iter().map(|speed| each(speed) + self.long()).sum()
-    }
-
-    /// What is about to happen, and for how long.
-    pub fn plan(&self, addresses: usize, speeds: &[Speed]) -> String {
-        let time = self.duration(addresses, speeds);
-        let speeds = match speeds {
-            _ if self.is_tcp() => String::new(),
-            [only] => format!(" at {only}"),
-            _ => format!(" at {} speeds", speeds.len()),
-        };
-        let device = &self.line.bus.link;
-        let time = show_duration(Duration::from_secs(time.as_secs() + 1));
-        format!("Asking {addresses} addresses on {device}{speeds}, in about {time}.")
-    }
-}
-
-impl Probe for OnLine {
-    fn ask(&mut self, address: u8, patience: Patience) -> Result<Echo, Failure> {
-        let short = self.short(self.speed);
-        let profile = Profile {
-            speed: self.speed,
-            timeout: if patience == Patience::Long { self.long().max(short) } else { short },
-            late_window: Some(SHORT),
-            // The sweep does its own asking again.
-            retries: 0,
-            ..Profile::clone(&self.line.bus.defaults)
-        };
-        let answer = self.line.ask(address, &self.request, profile)?;
-        Ok(if self.is_tcp() { forwarded_echo(answer) } else { echo(answer) })
-    }
-
-    fn overheard(&mut self) -> Vec<u8> {
-        self.line.master.overheard()
-    }
+/// How long it takes to ask `count` addresses if no slave answers.
+pub fn duration(
+    client: &BusClient,
+    request: &[u8],
+    count: usize,
+    speed: Option<Speed>,
+) -> Duration {
+    let [short, long] = [Patience::Short, Patience::Long].map(|it| profile(client, speed, it));
+    let size = client.bus.framing.encode(1, request).len();
+    let sending = speed.map_or(Duration::ZERO, |speed| speed.wire_time(size));
+    (sending + short.timeout) * count.saturating_sub(1) as u32 + long.timeout
 }
