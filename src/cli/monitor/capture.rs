@@ -29,7 +29,7 @@ const TCP: u8 = 6;
 const MOST_FLOWS: usize = 65_536;
 
 /// A client's next sequence numbers and transaction id.
-struct Conversation {
+struct FlowNumbers {
     to_gateway: u32,
     to_client: u32,
     transaction: u16,
@@ -38,7 +38,7 @@ struct Conversation {
 pub struct Capture {
     path: PathBuf,
     file: File,
-    flows: HashMap<SocketAddr, Conversation>,
+    flows: HashMap<SocketAddr, FlowNumbers>,
     /// The bytes written. A flow that was forgotten resumes here, beyond any number that it had,
     /// since Wireshark does not decode what looks like a retransmission.
     written: u64,
@@ -97,8 +97,8 @@ impl Capture {
             self.flows.clear();
         }
         let start = self.written as u32;
-        let fresh = Conversation { to_gateway: start, to_client: start, transaction: 0 };
-        let Conversation { to_gateway, to_client, transaction } =
+        let fresh = FlowNumbers { to_gateway: start, to_client: start, transaction: 0 };
+        let FlowNumbers { to_gateway, to_client, transaction } =
             self.flows.entry(client).or_insert(fresh);
         *transaction = transaction.wrapping_add(1);
 
