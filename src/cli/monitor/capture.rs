@@ -11,6 +11,7 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use etherparse::PacketBuilder;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use pcap_file::{DataLink, PcapError};
 
@@ -24,7 +25,8 @@ const GATEWAY_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const GATEWAY_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xDB8, 0, 0, 0, 0, 0, 1);
 const MODBUS_PORT: u16 = 502;
 const FILE_HEADER: usize = 24;
-const TCP: u8 = 6;
+/// The usual default (RFC 1700).
+const TTL: u8 = 64;
 /// A bound on memory.
 const MOST_FLOWS: usize = 65_536;
 
@@ -106,7 +108,8 @@ impl Capture {
         let mut send = |time_us, from, to, sequence: &mut u32, acknowledged, pdu: &[u8]| {
             let mut payload = Vec::new();
             mbap::Frame { transaction: *transaction, unit: traffic.unit, pdu }.encode(&mut payload);
-            let data = packet(from, to, *sequence, acknowledged, &payload);
+            let data =
+                packet(from, to, *sequence, acknowledged, &payload).map_err(PcapError::IoError)?;
             *sequence = sequence.wrapping_add(payload.len() as u32);
             out.write_packet(&PcapPacket::new(
                 Duration::from_micros(time_us),
@@ -131,47 +134,21 @@ fn writer() -> Result<PcapWriter<Vec<u8>>, PcapError> {
     )
 }
 
-/// An IP packet with one TCP segment (RFC 791, 8200 and 9293).
+/// An IP packet with one TCP segment.
 fn packet(
     from: SocketAddr,
     to: SocketAddr,
     sequence: u32,
     acknowledged: u32,
     payload: &[u8],
-) -> Vec<u8> {
-    let octets = |address: SocketAddr| match address.ip() {
-        IpAddr::V4(ip) => ip.octets().to_vec(),
-        IpAddr::V6(ip) => ip.octets().to_vec(),
+) -> io::Result<Vec<u8>> {
+    let ip = match (from.ip(), to.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), TTL),
+        (IpAddr::V6(from), IpAddr::V6(to)) => PacketBuilder::ipv6(from.octets(), to.octets(), TTL),
+        _ => return Err(io::ErrorKind::InvalidInput.into()),
     };
-    let addresses = [octets(from), octets(to)].concat();
-    let mut segment = [
-        &from.port().to_be_bytes()[..],
-        &to.port().to_be_bytes(),
-        &sequence.to_be_bytes(),
-        &acknowledged.to_be_bytes(),
-        // Five words of header, PSH and ACK, the widest window, the checksum, nothing urgent.
-        &[0x50, 0x18, 0xFF, 0xFF, 0, 0, 0, 0],
-        payload,
-    ]
-    .concat();
-    let length = segment.len() as u16;
-    let sum = checksum(&[&addresses[..], &[0, TCP], &length.to_be_bytes(), &segment].concat());
-    segment[16..18].copy_from_slice(&sum);
-    if from.is_ipv6() {
-        return [&[0x60, 0, 0, 0][..], &length.to_be_bytes(), &[TCP, 64], &addresses, &segment]
-            .concat();
-    }
-    let head = [&[0x45, 0][..], &(20 + length).to_be_bytes(), &[0, 0, 0x40, 0, 64, TCP]].concat();
-    [&head[..], &checksum(&[&head[..], &addresses].concat()), &addresses, &segment].concat()
-}
-
-/// RFC 1071.
-fn checksum(bytes: &[u8]) -> [u8; 2] {
-    let words =
-        bytes.chunks(2).map(|pair| u16::from_be_bytes([pair[0], *pair.get(1).unwrap_or(&0)]));
-    let sum = words.fold(0_u16, |sum, word| {
-        let (sum, carry) = sum.overflowing_add(word);
-        sum + u16::from(carry)
-    });
-    (!sum).to_be_bytes()
+    let tcp = ip.tcp(from.port(), to.port(), sequence, u16::MAX).psh().ack(acknowledged);
+    let mut packet = Vec::new();
+    tcp.write(&mut packet, payload).map_err(io::Error::other)?;
+    Ok(packet)
 }
