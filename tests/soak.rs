@@ -1,14 +1,14 @@
 //! The real binary on a faulty line with clients coming and going. `SOAK_SECONDS` sets how long.
 
-mod support;
+#[allow(dead_code, unused_imports, reason = "the soak uses a part")]
+mod harness;
 
 use std::io::Write;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use support::line::{Burst, Line};
-use support::*;
+use harness::*;
 
 fn faulty_line(site: &Site, seed: u64) -> Line {
     let mut rng = Rng::with_seed(seed);
