@@ -51,20 +51,20 @@ fn a_write_whose_reply_can_no_longer_be_sent_is_never_started() {
         ("units = [1]\nreply_within = \"200ms\"", false, "late"),
     ] {
         let site = Site::new();
-        let (line, mut master) = (site.plug(slow), Master::plug(&site));
+        let ((line, release), mut master) = (site.plug_held("main", 9), Master::plug(&site));
         let gateway = start(&site, "", listener);
-        let mut client = gateway.client();
-        client.send(1, &read(99, 1));
-        eventually("the line is busy", || line.heard().len() == 1);
+        let mut client = gateway.occupy(9);
         master.say(1, &write(0, 1));
-        gateway.await_metric("rtugate_queue_length", &[], 1.0);
         if moves_on {
+            gateway.await_metric("rtugate_queue_length", &[], 1.0);
             master.say(7, &read(0, 1));
         }
+        gateway.await_metric(REJECTIONS, &["plc", reason], 1.0);
+        drop(release);
         client.receive();
         client.expect(1, &read(1, 1));
         assert!(!master.hears_within(ms(200)));
-        assert_eq!(line.pdus(), [read(99, 1), read(1, 1)]);
+        assert_eq!(line.pdus(), [read(0, 1), read(1, 1)]);
         assert_eq!(gateway.metric(REJECTIONS, &["plc", reason]), 1.0);
         assert!(http_get(gateway.http, "/api/status").1.contains(r#""kind":"serial_master""#));
     }
@@ -73,17 +73,17 @@ fn a_write_whose_reply_can_no_longer_be_sent_is_never_started() {
 #[test]
 fn a_broadcast_is_passed_on_in_order_and_outlives_a_withdrawn_request() {
     let site = Site::new();
-    let (line, mut master) = (site.plug(slow), Master::plug(&site));
+    let ((line, release), mut master) = (site.plug_held("main", 9), Master::plug(&site));
     let gateway = start(&site, "broadcast = \"acknowledge\"", "units = \"0-1\"");
-    let mut client = gateway.client();
-    client.send(1, &read(99, 1));
-    eventually("the line is busy", || line.heard().len() == 1);
+    let _client = gateway.occupy(9);
     for (address, value) in [(0, 1), (1, 2), (0, 3)] {
         master.say(address, &write(0, value));
         assert!(!master.hears_within(ms(50)));
     }
+    gateway.await_metric(REJECTIONS, &["superseded"], 1.0);
+    drop(release);
     master.expect(1, &read(0, 1));
-    assert_eq!(line.pdus(), [read(99, 1), write(0, 1), write(0, 3), read(0, 1)]);
+    assert_eq!(line.pdus(), [read(0, 1), write(0, 1), write(0, 3), read(0, 1)]);
 }
 
 #[test]

@@ -9,6 +9,7 @@ fn with_length(length: u16, pdu: &[u8]) -> Vec<u8> {
 #[track_caller]
 fn assert_named(gateway: &Gateway) {
     gateway.await_log("MBAP length");
+    gateway.await_hint("mbap_length", "");
     let status = http_get(gateway.http, "/api/status").1;
     assert!(status.contains("MBAP length"), "{status}");
     assert!(!status.contains("`strict") && !gateway.log().contains("`strict"), "{status}");

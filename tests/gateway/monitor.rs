@@ -13,13 +13,18 @@ const KEYS: &str = "baud = 115200\ntimeout = \"10s\"\n";
 /// Malformed, so the gateway answers it at once, and long, so it soon fills a watcher's buffers.
 fn flood(gateway: &Gateway, count: usize) {
     let mut client = gateway.client();
-    (0..count).for_each(|_| assert_eq!(client.ask(1, &[3; 253]), [0x83, 3]));
+    // In batches, since each turn costs a busy machine milliseconds.
+    for first in (0..count).step_by(100) {
+        let batch = (count - first).min(100);
+        client.say(&mbap(1, 1, &[3; 253]).repeat(batch));
+        client.hear(&mbap(1, 1, &[0x83, 3]).repeat(batch));
+    }
 }
 
 #[test]
 fn each_request_is_a_decoded_line_with_its_bytes_on_request() {
     let site = Site::new();
-    let _line = site.plug(|address, pdu| after(ms(30), good(address, pdu)));
+    let _line = site.plug(|address, pdu| after(ms(200), good(address, pdu)));
     let gateway = site.start(KEYS);
     let mut plain = Monitor::attach(&gateway, &["--count", "4"]);
     let mut raw = Monitor::attach(&gateway, &["--count", "1", "--raw"]);
@@ -100,7 +105,8 @@ fn a_monitor_that_nobody_reads_stops_no_client_and_is_told_what_it_lost() {
     let (mut seen, mut lost) = (0, 0);
     let mut lines = BufReader::new(monitor.process.stdout.take().unwrap()).lines().skip(1);
     while seen + lost < SENT {
-        match lines.next().unwrap().unwrap().split_once(" lost ") {
+        let line = lines.next().unwrap_or_else(|| panic!("{}", monitor.errors()));
+        match line.unwrap().split_once(" lost ") {
             Some((_, rest)) => lost += rest.split(' ').next().unwrap().parse::<usize>().unwrap(),
             None => seen += 1,
         }

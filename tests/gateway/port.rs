@@ -108,11 +108,13 @@ fn an_adapter_that_echoes_in_lumps_works_and_is_noticed_if_not_configured() {
             receiver: Some(sim::receiver::Receiver::FTDI),
             ..Options::default()
         };
-        let _line = Line::with(options, |a, pdu| if a == 1 { healthy(a, pdu) } else { Vec::new() })
+        let _line = Line::with(options, |a, pdu| if a != 2 { healthy(a, pdu) } else { Vec::new() })
             .plug_into(&site, "main");
         let gateway = site.start(&format!("{keys}\nbyte_timeout = \"300ms\""));
         let mut client = gateway.client();
+        // Reads of two addresses show an echo, however late a busy machine delivers it.
         client.expect(1, &read(0, 40));
+        client.expect(3, &read(0, 40));
         client.expect(1, &write(0, 1));
         assert_eq!(client.ask(2, &write(0, 1)), [0x86, 0x0B]);
         assert_eq!(gateway.log().contains("set `echo = true`"), noticed);

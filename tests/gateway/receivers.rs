@@ -107,18 +107,19 @@ fn read_and_write_work_on_a_port() {
 
 #[test]
 fn scan_waits_for_a_reply_that_has_begun_and_times_it_by_the_wire() {
-    behind_each(&[(2400, 0.0)], &[false, true], |options| {
+    // So slow that a reply lasts much longer than a busy machine stalls. The scan waits 385 ms.
+    behind_each(&[(300, 0.0)], &[false, true], |options| {
         let line =
             Line::with(Options { record: true, ..options }, move |address, pdu| match address {
-                1 => after(ms(56) - t35(options.baud), good(1, pdu)),
+                1 => after(ms(240) - t35(options.baud), good(1, pdu)),
                 _ => Vec::new(),
             });
         let found = on_port(&line, options, "scan --units 1-2");
         assert_eq!(found["slaves"].as_array().unwrap().len(), 1, "{found}");
         assert_eq!((&found["slaves"][0]["address"], &found["unclear"]), (&json!(1), &json!([])));
         assert!(line.heard().iter().all(|heard| heard.gap.is_some()), "a request met a reply");
-        // The reply's last byte ends at 85 ms.
-        assert!(found["slaves"][0]["fastest_ms"].as_f64().unwrap() < 85.0, "{found}");
+        // The reply's last byte ends at 473 ms.
+        assert!(found["slaves"][0]["fastest_ms"].as_f64().unwrap() < 473.0, "{found}");
     });
 }
 

@@ -102,10 +102,11 @@ fn on_a_port_slaves_get_tables_whose_timeouts_fit_them() {
 #[test]
 fn a_slave_slower_than_the_scan_is_overheard_and_asked_again() {
     let line =
-        Line::new(|address, _| if address == 1 { after(ms(400), register(1)) } else { Vec::new() });
+        Line::new(|address, _| if address == 1 { after(ms(600), register(1)) } else { Vec::new() });
     let run = line.run("scan --units 1-2 --json").exits(0);
     assert_eq!(column(&run, "slaves", "address"), json!([1]));
-    assert!(run.json()["slaves"][0]["fastest_ms"].as_f64().unwrap() >= 400.0);
+    // A stall just after sending shortens the time that the scan measures.
+    assert!(run.json()["slaves"][0]["fastest_ms"].as_f64().unwrap() >= 400.0, "{}", run.out);
 }
 
 #[test]

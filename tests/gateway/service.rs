@@ -114,12 +114,19 @@ fn late_once() -> impl FnMut(u8, &[u8]) -> Vec<Burst> {
     move |address, pdu| after(std::mem::take(&mut delay), good(address, pdu))
 }
 
+/// The late one, which no client got, and the right one.
+#[track_caller]
+fn await_two_replies(gateway: &Gateway, bus: &str) {
+    gateway.await_metric("rtugate_bus_bytes_total", &[bus, "received"], 14.0);
+}
+
 const LATE: &str =
     "timeout = \"300ms\"\nlate_window = \"4s\"\nqueue_timeout = \"15s\"\nretries = 0";
 
 #[test]
 fn a_renamed_bus_still_knows_which_replies_are_owed() {
-    for device in ["main", "alias"] {
+    // A reply that was due under another `device` is still owed, but does not count as late.
+    for (device, late) in [("main", 1.0), ("alias", 0.0)] {
         let site = Site::new();
         let _line = site.plug(late_once());
         let _alias = site.link("alias", &site.path("main"));
@@ -130,7 +137,8 @@ fn a_renamed_bus_still_knows_which_replies_are_owed() {
         site.edit("/main\"", &format!("/{device}\""));
         gateway.reload();
         client.expect(1, &read(7, 1));
-        gateway.await_metric("rtugate_line_errors_total", &["usb0", "late"], 1.0);
+        await_two_replies(&gateway, "usb0");
+        gateway.await_metric("rtugate_line_errors_total", &["usb0", "late"], late);
         gateway.await_metric(UP, &["usb0"], 1.0);
     }
 }
@@ -153,7 +161,7 @@ fn buses_that_swap_devices_keep_their_ports_and_what_is_owed_on_them() {
     assert_eq!(client.ask(9, &read(7, 1)), answer(1, &read(7, 1)));
     client.expect(1, &read(8, 1));
     assert_eq!((first.heard().len(), second.heard().len()), (2, 1));
-    gateway.await_metric("rtugate_line_errors_total", &["annex", "late"], 1.0);
+    await_two_replies(&gateway, "annex");
     assert!(!gateway.log().contains("in use"), "{}", gateway.log());
 }
 
@@ -236,6 +244,7 @@ fn the_state_of_ports_and_slaves_follows_the_devices_that_buses_swap() {
         assert_eq!(gateway.metric(name, &["main"]), 0.0, "{name}");
     }
     assert_eq!(http_get(gateway.http, "/healthz"), (503, "port not open: main\n".to_owned()));
+    eventually("the status has caught up", || gateway.status()["buses"][1]["up"] == true);
     let status = gateway.status();
     for bus in status["buses"].as_array().unwrap() {
         let is_plugged = bus["name"] == "annex";

@@ -6,7 +6,7 @@ use serde_json::json;
 #[test]
 fn the_status_has_the_bus_the_slave_and_the_client_but_no_value() {
     let site = Site::new();
-    let _line = site.plug(|address, pdu| after(ms(20), good(address, pdu)));
+    let _line = site.plug(|address, pdu| after(ms(200), good(address, pdu)));
     let gateway = site.start("timeout = \"10s\"\n[slave.meter]\nunit = 2\naddress = 5");
     let mut client = gateway.client();
     assert_eq!(client.ask(2, &write(0xABCD, 0xBEEF)), write(0xABCD, 0xBEEF));
