@@ -55,3 +55,24 @@ fn each_module_uses_only_those_below_it() {
         }
     }
 }
+
+#[test]
+fn each_name_of_a_type_has_one_meaning() {
+    // Each command has its `Args` and a module its `Error`. Settings are written `config::Link`.
+    let may_repeat = ["Args", "Error", "Link", "Listener", "Port"];
+    let mut homes = std::collections::HashMap::new();
+    for file in sources("src".into()) {
+        let text = fs::read_to_string(&file).unwrap();
+        for line in text.split("#[cfg(test)]\nmod tests {").next().unwrap().lines() {
+            let mut words = line.split([' ', '<', '(', ';', ':']).filter(|it| !it.is_empty());
+            let first = words.find(|word| !matches!(*word, "pub" | "super)" | "crate)"));
+            if let (Some("struct" | "enum" | "trait"), Some(name)) = (first, words.next())
+                && !may_repeat.contains(&name)
+                && let Some(other) = homes.insert(name.to_owned(), file.clone())
+            {
+                panic!("`{name}` is in both {} and {}", other.display(), file.display());
+            }
+        }
+    }
+    assert!(homes.contains_key("Engine"));
+}

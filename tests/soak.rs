@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use harness::*;
 
-fn faulty_line(site: &Site, seed: u64) -> Line {
+fn faulty_line(site: &Site, seed: u64) -> SimulatedLine {
     let mut rng = Rng::with_seed(seed);
     site.plug(move |address, pdu| -> Vec<Burst> {
         let mut frame = good(address, pdu);

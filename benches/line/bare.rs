@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{Mode, OFlags};
 
-use crate::line::{Line, t35};
+use crate::line::{SimulatedLine, t35};
 use crate::{Result, slaves};
 
 /// Saturates each line from a thread of its own, and returns when that was.
-pub fn saturate(lines: &[Line], baud: u32, length: Duration) -> Result<Range<Instant>> {
+pub fn saturate(lines: &[SimulatedLine], baud: u32, length: Duration) -> Result<Range<Instant>> {
     let start = Instant::now();
     let end = start + length;
     thread::scope(|scope| {
@@ -25,7 +25,7 @@ pub fn saturate(lines: &[Line], baud: u32, length: Duration) -> Result<Range<Ins
     Ok(start..end)
 }
 
-fn poll(line: &Line, baud: u32, end: Instant) -> Result<()> {
+fn poll(line: &SimulatedLine, baud: u32, end: Instant) -> Result<()> {
     rustix::thread::set_current_timer_slack(NonZeroU64::new(1))?;
     let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
     let mut port = File::from(rustix::fs::open(line.path(), flags, Mode::empty())?);

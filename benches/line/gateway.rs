@@ -11,7 +11,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use crate::Result;
-use crate::line::{Line, t35};
+use crate::line::{SimulatedLine, t35};
 
 /// A gateway program: its name, and the command with placeholders that starts it.
 pub struct Subject {
@@ -61,7 +61,7 @@ impl Settings {
 /// What is behind the gateway.
 #[derive(Clone, Copy)]
 pub enum Far<'a> {
-    Lines(&'a [Line]),
+    Lines(&'a [SimulatedLine]),
     Device(SocketAddr),
 }
 
@@ -82,7 +82,7 @@ pub struct Gateway {
 
 impl Gateway {
     /// With several lines, unit N is on the Nth.
-    pub fn start(subject: &Subject, lines: &[Line], settings: Settings) -> Result<Self> {
+    pub fn start(subject: &Subject, lines: &[SimulatedLine], settings: Settings) -> Result<Self> {
         Self::start_on(subject, Far::Lines(lines), settings)
     }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use crate::gateway::{Gateway, Settings, Subject};
-use crate::line::{Burst, Line, Options};
+use crate::line::{Burst, Options, SimulatedLine};
 use crate::scenarios::{Figures, figure};
 use crate::{Result, slaves};
 
@@ -26,11 +26,12 @@ pub fn uneven(subject: &Subject, _: Duration) -> Result<Figures> {
 
 fn poll(subject: &Subject, think_ms: RangeInclusive<u64>) -> Result<Figures> {
     let (mut losses, mut times) = (Rng::with_seed(1), Rng::with_seed(2));
-    let lines = [Line::plug(Options { baud: BAUD, ..Options::default() }, move |request| {
-        let silence = Duration::from_millis(times.u64(think_ms.clone()));
-        let reply = slaves::reply(request).filter(|_| losses.u8(..100) >= 5);
-        Vec::from_iter(reply.map(|bytes| Burst { silence, bytes }))
-    })?];
+    let lines =
+        [SimulatedLine::plug(Options { baud: BAUD, ..Options::default() }, move |request| {
+            let silence = Duration::from_millis(times.u64(think_ms.clone()));
+            let reply = slaves::reply(request).filter(|_| losses.u8(..100) >= 5);
+            Vec::from_iter(reply.map(|bytes| Burst { silence, bytes }))
+        })?];
     let keys = "retry_silence = true";
     let settings = Settings { timeout_ms: 250, retries: 1, keys, ..Settings::at(BAUD) };
     let gateway = Gateway::start(subject, &lines, settings)?;

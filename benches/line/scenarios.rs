@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::clients::{self, Client, Run};
 use crate::gateway::{Gateway, Settings, Subject};
-use crate::line::Line;
+use crate::line::SimulatedLine;
 use crate::line::receiver::Receiver;
 use crate::slaves::{self, Usage};
 use crate::{Result, bare, latency, lossy};
@@ -202,7 +202,7 @@ fn buses(subject: &Subject, length: Duration) -> Result<Figures> {
         return Ok(Figures::new());
     }
     let slowest = |count: u16, subject: Option<&Subject>| -> Result<f64> {
-        let lines: Vec<Line> =
+        let lines: Vec<SimulatedLine> =
             (0..count).map(|_| slaves::plug(FAST, ALL_ALIVE)).collect::<Result<_>>()?;
         let window = match subject {
             Some(subject) => {

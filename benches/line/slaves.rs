@@ -7,7 +7,7 @@ use crc::{CRC_16_MODBUS, Crc};
 
 use crate::Result;
 use crate::line::receiver::Receiver;
-use crate::line::{Burst, Line, Options, t35, wire_time};
+use crate::line::{Burst, Options, SimulatedLine, t35, wire_time};
 
 static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_MODBUS);
 
@@ -22,11 +22,11 @@ pub fn registers(address: u8, first: u16, count: u16) -> impl Iterator<Item = u1
 }
 
 /// A line on which addresses 1 to `alive` answer function 3.
-pub fn plug(baud: u32, alive: u8) -> Result<Line> {
+pub fn plug(baud: u32, alive: u8) -> Result<SimulatedLine> {
     plug_behind(None, baud, alive)
 }
 
-pub fn plug_behind(receiver: Option<Receiver>, baud: u32, alive: u8) -> Result<Line> {
+pub fn plug_behind(receiver: Option<Receiver>, baud: u32, alive: u8) -> Result<SimulatedLine> {
     plug_thinking(Duration::ZERO, receiver, baud, alive)
 }
 
@@ -36,9 +36,9 @@ pub fn plug_thinking(
     receiver: Option<Receiver>,
     baud: u32,
     alive: u8,
-) -> Result<Line> {
+) -> Result<SimulatedLine> {
     let options = Options { baud, receiver, record: true, ..Options::default() };
-    Ok(Line::plug(options, move |request| {
+    Ok(SimulatedLine::plug(options, move |request| {
         let reply = reply(request).filter(|reply| (1..=alive).contains(&reply[0]));
         Vec::from_iter(reply.map(|bytes| Burst { silence, bytes }))
     })?)
@@ -75,7 +75,7 @@ pub struct Usage {
 }
 
 impl Usage {
-    pub fn of(line: &Line, baud: u32, window: &Range<Instant>) -> Result<Self> {
+    pub fn of(line: &SimulatedLine, baud: u32, window: &Range<Instant>) -> Result<Self> {
         let mut heard = line.heard();
         let short_gaps = heard.iter().skip(1).filter(|heard| heard.gap < Some(t35(baud))).count();
         heard.retain(|heard| window.contains(&heard.at));

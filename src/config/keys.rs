@@ -77,7 +77,7 @@ keys! {
         connect_delay: Duration = default("0s").within(PAUSE).only(KeyCase::Network),
     }
 
-    /// A slave that has a table of its own.
+    /// A slave that has a table of its own. The settings for slaves are in [`Profile`].
     pub struct Slave in [Slave], under "`[slave.NAME]`" {
         name: String,
         unit: u8,
@@ -249,7 +249,7 @@ keys! {
         strict: bool = default("true"),
         /// The bits that functions 1, 2, 5 and 15 may touch. Others get 02
         bit_offsets: Ranges = default("0-4095").but(KeyCase::Tcp, "0-65535"),
-        /// Missed reads in a row until it is [offline](reliability.md#offline-slaves). `0` is never
+        /// Missed requests in a row until it is [offline](reliability.md#offline-slaves). `0` is never
         offline_after: u32 = default("3").within(0..=1_000_000),
         /// How often a read gets through to an offline slave
         probe_interval: Duration = default("5s").within(1..=DAY),

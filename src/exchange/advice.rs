@@ -29,6 +29,28 @@ impl Quirk {
         }
     }
 
+    /// The value for that key, as the configuration spells it. `device` has none that suits all.
+    pub fn value(self) -> Option<String> {
+        Some(match self {
+            Self::ReplyAddress(from) => from.to_string(),
+            Self::ReplyCrc => "\"swapped\"".into(),
+            Self::Strict => "false".into(),
+            Self::TransactionIds => "\"ignore\"".into(),
+            Self::Framing => return None,
+        })
+    }
+
+    /// What the device does, as the rest of a sentence.
+    pub fn habit(self) -> String {
+        match self {
+            Self::ReplyAddress(from) => format!("answers as address {from}"),
+            Self::ReplyCrc => "sends its CRC high byte first".into(),
+            Self::Strict => "sends replies that differ from the standard's".into(),
+            Self::TransactionIds => "returns wrong transaction ids".into(),
+            Self::Framing => "uses the other framing".into(),
+        }
+    }
+
     /// The kind of line error that it counts as.
     pub fn fault(self) -> Fault {
         if self == Self::ReplyCrc { Fault::Crc } else { Fault::Mismatch }
@@ -179,22 +201,10 @@ pub fn network_advice(fault: Fault, medium: Medium) -> Option<(&'static str, &'s
 }
 
 pub fn quirk_advice(quirk: Quirk) -> String {
-    match quirk {
-        Quirk::ReplyAddress(from) => {
-            format!("the slave answers as address {from}: set `reply_address = {from}`")
-        }
-        Quirk::ReplyCrc => {
-            "the slave sends its CRC high byte first: set `reply_crc = \"swapped\"`".into()
-        }
-        Quirk::Strict => {
-            "the slave's replies differ from the standard's: set `strict = false`".into()
-        }
-        Quirk::TransactionIds => {
-            "the device returns wrong transaction ids: set `transaction_ids = \"ignore\"`".into()
-        }
-        Quirk::Framing => {
-            "the device uses the other framing: swap `tcp://` and `rtu-over-tcp://` in `device`"
-                .into()
+    match quirk.value() {
+        Some(value) => format!("the device {}: set `{} = {value}`", quirk.habit(), quirk.key()),
+        None => {
+            format!("the device {}: swap `tcp://` and `rtu-over-tcp://` in `device`", quirk.habit())
         }
     }
 }
@@ -204,16 +214,17 @@ pub const OWED_REPLY: &str = "raise its `timeout` to over twice its slowest repl
 
 pub const UNUSABLE: &str = "the slave counts as offline, since none of its replies can be used: the warnings before this one say why";
 
-pub fn offline_advice(medium: Medium) -> &'static str {
+/// What to check when a slave does not answer.
+pub fn silence_cure(medium: Medium) -> &'static str {
     match medium {
         Medium::Serial => {
-            "the slave is offline: check its power, wiring, address and speed. One that sleeps needs `retry_silence`, and one that needs a pause `gap` or `rest`"
+            "check its power, wiring, address and speed. One that sleeps needs `retry_silence`, and one that needs a pause `gap` or `rest`"
         }
         Medium::RtuOverTcp => {
-            "the slave is offline: check its power, wiring and address, and the converter's speed. If no slave answers, try `tcp://` or a `connect_delay`"
+            "check its power, wiring and address, and the converter's speed. If no slave answers, try `tcp://` or a `connect_delay`"
         }
         Medium::Tcp => {
-            "the unit does not answer: check the unit id. If none answers, try `rtu-over-tcp://` or a `connect_delay`"
+            "check the unit id. If none answers, try `rtu-over-tcp://` or a `connect_delay`"
         }
     }
 }

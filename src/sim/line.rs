@@ -47,7 +47,7 @@ pub struct Options {
     pub receiver: Option<Receiver>,
     /// The silence that slaves leave between their bytes, in characters. The standard allows 1.5.
     pub spacing: f64,
-    /// Keep the frames for [`Line::heard`].
+    /// Keep the frames for [`SimulatedLine::heard`].
     pub record: bool,
 }
 
@@ -80,14 +80,14 @@ pub struct HeardFrame {
 type HeardFrames = Arc<Mutex<VecDeque<HeardFrame>>>;
 
 /// Dropping it unplugs the line.
-pub struct Line {
+pub struct SimulatedLine {
     path: PathBuf,
     log: HeardFrames,
     stop: OwnedFd,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Line {
+impl SimulatedLine {
     /// `slaves` gets every frame that did not collide, whatever its CRC, and says what comes back.
     pub fn plug(
         options: Options,
@@ -137,7 +137,7 @@ impl Line {
     }
 }
 
-impl Drop for Line {
+impl Drop for SimulatedLine {
     fn drop(&mut self) {
         if rustix::io::write(&self.stop, &1u64.to_ne_bytes()).is_ok() {
             let _ = self.thread.take().map(JoinHandle::join);

@@ -7,12 +7,12 @@ use rustix::fs::{FlockOperation, Mode, OFlags};
 use rustix::termios::{self, OptionalActions};
 
 use super::line::receiver::Receiver;
-use super::line::{Burst, HeardFrame, Line, Options, t35, wire_time};
+use super::line::{Burst, HeardFrame, Options, SimulatedLine, t35, wire_time};
 
 const RECORD: Options =
     Options { baud: 9600, echo: false, receiver: None, spacing: 0.0, record: true };
 
-fn open(line: &Line) -> File {
+fn open(line: &SimulatedLine) -> File {
     let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
     eventually(|| rustix::fs::open(line.path(), flags, Mode::empty()).ok()).into()
 }
@@ -27,7 +27,7 @@ fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
     panic!("it never happened");
 }
 
-fn heard(line: &Line, count: usize) -> Vec<HeardFrame> {
+fn heard(line: &SimulatedLine, count: usize) -> Vec<HeardFrame> {
     eventually(|| Some(line.heard()).filter(|heard| heard.len() == count))
 }
 
@@ -44,7 +44,7 @@ fn sevens(count: usize) -> impl FnMut(&[u8]) -> Vec<Burst> {
 
 #[test]
 fn a_transaction_takes_its_wire_time_and_the_next_gap_is_measured() {
-    let line = Line::plug(RECORD, sevens(21)).unwrap();
+    let line = SimulatedLine::plug(RECORD, sevens(21)).unwrap();
     let (mut port, start) = (open(&line), Instant::now());
     assert_eq!(ask(&mut port, &[1; 8], 21), [7; 21]);
     assert!(start.elapsed() >= wire_time(9600, 29) + t35(9600));
@@ -59,7 +59,7 @@ fn a_transaction_takes_its_wire_time_and_the_next_gap_is_measured() {
 #[test]
 fn a_request_sent_into_a_reply_collides_and_reaches_no_slave() {
     let (tell, told) = std::sync::mpsc::channel();
-    let line = Line::plug(RECORD, move |frame| {
+    let line = SimulatedLine::plug(RECORD, move |frame| {
         tell.send(frame.to_vec()).unwrap();
         sevens(4000)(frame)
     })
@@ -74,9 +74,11 @@ fn a_request_sent_into_a_reply_collides_and_reaches_no_slave() {
 
 #[test]
 fn an_echo_comes_before_the_reply_and_usb_delivers_in_lumps() {
-    let line =
-        Line::plug(Options { echo: true, receiver: Some(Receiver::FTDI), ..RECORD }, sevens(60))
-            .unwrap();
+    let line = SimulatedLine::plug(
+        Options { echo: true, receiver: Some(Receiver::FTDI), ..RECORD },
+        sevens(60),
+    )
+    .unwrap();
     let mut port = open(&line);
     port.write_all(&[1, 2, 3]).unwrap();
     let (mut received, mut reads, mut buffer) = (Vec::<u8>::new(), 0, [0; 64]);
@@ -92,7 +94,7 @@ fn an_echo_comes_before_the_reply_and_usb_delivers_in_lumps() {
 #[test]
 fn a_fifo_holds_spaced_bytes_back_and_its_delay_counts_as_idle_time() {
     let options = Options { receiver: Some(Receiver::PL011), spacing: 1.5, ..RECORD };
-    let line = Line::plug(options, sevens(21)).unwrap();
+    let line = SimulatedLine::plug(options, sevens(21)).unwrap();
     let (mut port, start) = (open(&line), Instant::now());
     ask(&mut port, &[1; 8], 1);
     assert!(start.elapsed() >= wire_time(9600, 8 + 16 + 22) + t35(9600));
@@ -105,7 +107,8 @@ fn a_fifo_holds_spaced_bytes_back_and_its_delay_counts_as_idle_time() {
 #[test]
 fn a_request_collides_with_a_reply_that_the_receiver_still_holds() {
     let receiver = Some(Receiver::Fifo { level: 4000, idle_bits: 32 });
-    let line = Line::plug(Options { receiver, baud: 1200, ..RECORD }, sevens(4000)).unwrap();
+    let line =
+        SimulatedLine::plug(Options { receiver, baud: 1200, ..RECORD }, sevens(4000)).unwrap();
     let mut port = open(&line);
     port.write_all(&[1]).unwrap();
     heard(&line, 1);
@@ -116,7 +119,7 @@ fn a_request_collides_with_a_reply_that_the_receiver_still_holds() {
 
 #[test]
 fn a_locked_port_can_be_closed_and_opened_again_at_another_rate() {
-    let line = Line::plug(RECORD, sevens(1)).unwrap();
+    let line = SimulatedLine::plug(RECORD, sevens(1)).unwrap();
     for baud in [14400, 256_000] {
         let mut port = open(&line);
         termios::ioctl_tiocexcl(&port).unwrap();
@@ -131,7 +134,7 @@ fn a_locked_port_can_be_closed_and_opened_again_at_another_rate() {
 
 #[test]
 fn dropping_the_line_unplugs_the_port() {
-    let line = Line::plug(Options::default(), sevens(1)).unwrap();
+    let line = SimulatedLine::plug(Options::default(), sevens(1)).unwrap();
     let mut port = open(&line);
     drop(line);
     eventually(|| port.write_all(&[1]).err());
@@ -140,7 +143,7 @@ fn dropping_the_line_unplugs_the_port() {
 #[test]
 fn a_request_after_the_simulator_stalled_inside_a_reply_is_no_collision() {
     let (tell, told) = std::sync::mpsc::channel();
-    let line = Line::plug(RECORD, move |frame| match frame[0] {
+    let line = SimulatedLine::plug(RECORD, move |frame| match frame[0] {
         1 => vec![Burst { silence: Duration::from_millis(500), bytes: vec![7; 4000] }],
         2 => {
             tell.send(()).unwrap();

@@ -15,16 +15,16 @@ use std::time::{Duration, Instant};
 
 use devices::DemoDevices;
 use faults::DemoFaults;
-use line::{Burst, Line, Options};
+use line::{Burst, Options, SimulatedLine};
 
 /// How long the devices think before they answer.
 const RESPONSE_TIME: Duration = Duration::from_millis(1);
 
 /// A line with the demo's devices on it.
-pub fn plug(faults: bool) -> io::Result<Line> {
+pub fn plug(faults: bool) -> io::Result<SimulatedLine> {
     let (mut devices, mut faults) = (DemoDevices::default(), faults.then(DemoFaults::default));
     let start = Instant::now();
-    Line::plug(Options::default(), move |frame| {
+    SimulatedLine::plug(Options::default(), move |frame| {
         let now = start.elapsed();
         let reply = devices.answer(frame, now).map(|bytes| Burst { silence: RESPONSE_TIME, bytes });
         match &mut faults {

@@ -12,8 +12,8 @@ use super::throttle::Throttle;
 use crate::config::Medium;
 use crate::config::show_duration;
 use crate::exchange::advice::{
-    OWED_REPLY, UNUSABLE, departure_advice, fault_advice, offline_advice, quirk_advice,
-    refusal_advice, rejection_advice, reopen_advice,
+    OWED_REPLY, UNUSABLE, departure_advice, fault_advice, quirk_advice, refusal_advice,
+    rejection_advice, reopen_advice, silence_cure,
 };
 use crate::exchange::{BusEvent, EXPIRY_NOTICE, Event, Exchange, Outcome, Peer, SlaveState, Wait};
 use crate::protocol::{Hex, request};
@@ -192,8 +192,10 @@ impl EventLog {
             ),
             BusEvent::Slave { address, up: false, state } => {
                 lock(&self.offline).insert((bus.to_owned(), address));
-                let advice =
-                    if state == SlaveState::Damaged { UNUSABLE } else { offline_advice(medium()) };
+                let advice = match state {
+                    SlaveState::Damaged => UNUSABLE.to_owned(),
+                    _ => format!("the slave is offline: {}", silence_cure(medium())),
+                };
                 throttled!(self, ("offline", bus, Some(address)), warn!(bus, address, "{advice}"));
             }
             BusEvent::Slave { address, up: true, .. } => {

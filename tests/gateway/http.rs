@@ -10,7 +10,7 @@ const CAP: usize = 64;
 const WATCHERS: usize = 8;
 const HEADER_LIMIT: Duration = Duration::from_secs(5);
 
-fn start() -> (Site, Line, Gateway) {
+fn start() -> (Site, SimulatedLine, Gateway) {
     let site = Site::new();
     let line = site.plug(healthy);
     let gateway = site.start("timeout = \"10s\"");

@@ -6,7 +6,7 @@ use std::thread::sleep;
 use crate::harness::*;
 
 /// Unit 9 answers only when it is told to.
-fn start(site: &Site, protocol: &str) -> (Line, Sender<()>, Gateway) {
+fn start(site: &Site, protocol: &str) -> (SimulatedLine, Sender<()>, Gateway) {
     let (line, release) = site.plug_held("main", 9);
     (line, release, site.start(&format!("{PATIENT}\n[listener.scada]\nprotocol = {protocol:?}")))
 }

@@ -108,8 +108,11 @@ fn an_adapter_that_echoes_in_lumps_works_and_is_noticed_if_not_configured() {
             receiver: Some(sim::receiver::Receiver::FTDI),
             ..Options::default()
         };
-        let _line = Line::with(options, |a, pdu| if a != 2 { healthy(a, pdu) } else { Vec::new() })
-            .plug_into(&site, "main");
+        let _line = SimulatedLine::with(
+            options,
+            |a, pdu| if a != 2 { healthy(a, pdu) } else { Vec::new() },
+        )
+        .plug_into(&site, "main");
         let gateway = site.start(&format!("{keys}\nbyte_timeout = \"300ms\""));
         let mut client = gateway.client();
         // Reads of two addresses show an echo, however late a busy machine delivers it.

@@ -39,7 +39,7 @@ fn each_table_and_type_goes_through_a_gateway() {
 #[test]
 fn each_table_and_type_goes_straight_on_a_port() {
     for (command, request, reply, values) in EXCHANGES {
-        let line = Line::new(move |address, _| after(ms(1), rtu(address, &hex(reply))));
+        let line = SimulatedLine::new(move |address, _| after(ms(1), rtu(address, &hex(reply))));
         let run = line.run(&format!("{command} --json --baud 19200 --timeout 5s")).exits(0);
         assert_eq!(run.json()["values"].to_string(), values);
         assert_eq!((line.frames(), line.heard()[0].baud), (vec![frame(request)], 19200));
@@ -128,7 +128,7 @@ fn a_write_that_fails_is_sent_once_and_said_to_be_in_doubt() {
         gateway.run("write -u 1 coil 0 on --timeout 1s").exits(1).says("may have taken effect");
         assert_eq!(gateway.heard().len(), 1);
     }
-    let line = Line::new(|_, _| Vec::new());
+    let line = SimulatedLine::new(|_, _| Vec::new());
     let retrying = "--set retry_writes=true --set retry_silence=true --timeout 300ms";
     line.run(&format!("write -u 1 coil 0 on {retrying}")).exits(1).says("did not reply");
     assert_eq!(line.frames().len(), 1);
@@ -146,7 +146,7 @@ fn a_broadcast_succeeds_unconfirmed() {
     let run = gateway.run("write -u 0 coil 0 on --timeout 100ms --json").exits(0);
     assert_eq!(run.says("broadcast").json()["confirmed"], false);
 
-    let line = Line::new(|_, _| Vec::new());
+    let line = SimulatedLine::new(|_, _| Vec::new());
     line.run("read -u 0 holding 0x4000").exits(2).says("await-reply");
     line.run("write -u 0 coil 0 on --set turnaround=500ms").exits(0).says("broadcast");
     assert_eq!(line.frames(), [frame("00 05 0000 FF00")]);
@@ -154,7 +154,7 @@ fn a_broadcast_succeeds_unconfirmed() {
 
 #[test]
 fn a_slave_that_answers_address_0_can_be_asked_for_its_address() {
-    let line = Line::new(|_, _| after(ms(1), frame("09 03 02 0009")));
+    let line = SimulatedLine::new(|_, _| after(ms(1), frame("09 03 02 0009")));
     let run = line.run("read -u 0 holding 0x4000 --set broadcast=await-reply --json");
     assert_eq!(run.exits(0).json()["values"], json!([9]));
 }
@@ -162,7 +162,7 @@ fn a_slave_that_answers_address_0_can_be_asked_for_its_address() {
 #[test]
 fn a_configuration_gives_the_bus_and_the_slave_their_settings() {
     let options = Options { echo: true, record: true, ..Options::default() };
-    let line = Line::with(options, |_, _| after(ms(1), frame("07 03 02 002A")));
+    let line = SimulatedLine::with(options, |_, _| after(ms(1), frame("07 03 02 002A")));
     let file = tempfile::NamedTempFile::new().unwrap();
     let text = format!(
         "[bus.a]\ndevice = \"/dev/absent\"\n[bus.b]\ndevice = {:?}\necho = true\n\
@@ -210,7 +210,7 @@ fn the_real_gateway_carries_reads_and_writes_and_keeps_its_port() {
 
 #[test]
 fn a_late_reply_is_not_left_for_the_next_command() {
-    let line = Line::new(|_, pdu| after(ms(400), good(1, pdu)));
+    let line = SimulatedLine::new(|_, pdu| after(ms(400), good(1, pdu)));
     line.run("read holding 0 --timeout 10ms --set late_window=2s").exits(1);
     let run = line.run("read holding 7 --timeout 5s --json").exits(0);
     assert_eq!(run.json()["values"], json!([0x107]));

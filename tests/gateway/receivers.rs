@@ -43,9 +43,9 @@ fn behind_each(speeds: &[(u32, f64)], echoes: &[bool], check: impl Fn(Options) +
 }
 
 /// The line keeps no record, which would cost so many lines too much CPU.
-fn plug(options: Options) -> (Site, Line) {
+fn plug(options: Options) -> (Site, SimulatedLine) {
     let site = Site::new();
-    let line = Line::with(options, slaves).plug_into(&site, "main");
+    let line = SimulatedLine::with(options, slaves).plug_into(&site, "main");
     (site, line)
 }
 
@@ -68,7 +68,7 @@ fn assert_served(slow: &[Vec<u8>], fast: &[Vec<u8>]) {
 }
 
 /// What a command prints on the line's port.
-fn on_port(line: &Line, Options { baud, echo, .. }: Options, arguments: &str) -> Value {
+fn on_port(line: &SimulatedLine, Options { baud, echo, .. }: Options, arguments: &str) -> Value {
     line.run(&format!("{arguments} --json --baud {baud} --set echo={echo}")).exits(0).json()
 }
 
@@ -98,7 +98,7 @@ fn vendor_replies_of_unknown_length_are_served() {
 #[test]
 fn read_and_write_work_on_a_port() {
     behind_each(&[(9600, 1.5)], &[false, true], |options| {
-        let line = Line::with(options, slaves);
+        let line = SimulatedLine::with(options, slaves);
         assert_eq!(on_port(&line, options, "read holding 0 125")["values"], json!(registers(125)));
         let write = format!("write --unit 1 holding 0{}", " 7".repeat(40));
         assert_eq!(on_port(&line, options, &write)["confirmed"], true);
@@ -109,11 +109,12 @@ fn read_and_write_work_on_a_port() {
 fn scan_waits_for_a_reply_that_has_begun_and_times_it_by_the_wire() {
     // So slow that a reply lasts much longer than a busy machine stalls. The scan waits 385 ms.
     behind_each(&[(300, 0.0)], &[false, true], |options| {
-        let line =
-            Line::with(Options { record: true, ..options }, move |address, pdu| match address {
+        let line = SimulatedLine::with(Options { record: true, ..options }, move |address, pdu| {
+            match address {
                 1 => after(ms(240) - t35(options.baud), good(1, pdu)),
                 _ => Vec::new(),
-            });
+            }
+        });
         let found = on_port(&line, options, "scan --units 1-2");
         assert_eq!(found["slaves"].as_array().unwrap().len(), 1, "{found}");
         assert_eq!((&found["slaves"][0]["address"], &found["unclear"]), (&json!(1), &json!([])));

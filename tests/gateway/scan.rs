@@ -85,7 +85,7 @@ fn the_broadcast_address_and_a_search_behind_a_gateway_are_refused() {
 
 #[test]
 fn on_a_port_slaves_get_tables_whose_timeouts_fit_them() {
-    let line = Line::new(|address, _| match address {
+    let line = SimulatedLine::new(|address, _| match address {
         1 => after(ms(1), register(1)),
         3 => after(ms(150), rtu(3, &hex("83 0B"))),
         _ => Vec::new(),
@@ -102,7 +102,9 @@ fn on_a_port_slaves_get_tables_whose_timeouts_fit_them() {
 #[test]
 fn a_slave_slower_than_the_scan_is_overheard_and_asked_again() {
     let line =
-        Line::new(|address, _| if address == 1 { after(ms(600), register(1)) } else { Vec::new() });
+        SimulatedLine::new(
+            |address, _| if address == 1 { after(ms(600), register(1)) } else { Vec::new() },
+        );
     let run = line.run("scan --units 1-2 --json").exits(0);
     assert_eq!(column(&run, "slaves", "address"), json!([1]));
     // A stall just after sending shortens the time that the scan measures.
@@ -112,7 +114,7 @@ fn a_slave_slower_than_the_scan_is_overheard_and_asked_again() {
 #[test]
 fn an_address_that_only_gives_damaged_replies_is_unclear() {
     let mut damaged_once = false;
-    let line = Line::new(move |address, _| {
+    let line = SimulatedLine::new(move |address, _| {
         let mut reply = register(address);
         if address == 1 || !std::mem::replace(&mut damaged_once, true) {
             reply[4] ^= 1;
@@ -128,7 +130,7 @@ fn an_address_that_only_gives_damaged_replies_is_unclear() {
 fn a_search_finds_each_slave_at_its_own_speed_even_on_one_address() {
     let port = Arc::new(OnceLock::new());
     let seen = port.clone();
-    let line = Line::new(move |address, _| {
+    let line = SimulatedLine::new(move |address, _| {
         let baud = rustix::termios::tcgetattr(seen.get().unwrap()).unwrap().output_speed();
         match (address, baud) {
             (2, 9600 | 38400) | (1, 38400) => after(ms(1), register(address)),
@@ -165,5 +167,5 @@ fn a_scan_through_the_real_gateway_leaves_its_metrics_short() {
 
 #[test]
 fn seven_data_bits_are_refused_for_rtu() {
-    Line::new(|_, _| Vec::new()).run("scan --modes 8N1,7E1").exits(2).says("8 data bits");
+    SimulatedLine::new(|_, _| Vec::new()).run("scan --modes 8N1,7E1").exits(2).says("8 data bits");
 }

@@ -12,7 +12,7 @@ use rustls::{
     ClientConfig, ClientConnection, RootCertStore, StreamOwned, SupportedProtocolVersion,
 };
 
-use super::{Client, Gateway, Line, Site, healthy};
+use super::{Client, Gateway, SimulatedLine, Site, healthy};
 
 pub type Authority = CertifiedIssuer<'static, KeyPair>;
 pub type Holder = (rcgen::Certificate, KeyPair);
@@ -92,7 +92,7 @@ pub fn install_own(site: &Site, (certificate, key): Holder) {
 }
 
 /// A site with a healthy line, and one authority for the gateway and its clients.
-pub fn secure_site() -> (Site, Line, Authority) {
+pub fn secure_site() -> (Site, SimulatedLine, Authority) {
     let (site, ca) = (Site::new(), authority());
     let line = site.plug(healthy);
     install(&site, &ca, 2090, &[&ca]);

@@ -6,13 +6,13 @@ use super::site::Link;
 use super::{Burst, Options, Run, Site, rtu, run, sim};
 
 /// Dropping it unplugs the line.
-pub struct Line {
+pub struct SimulatedLine {
     /// Declared first, so that it goes before the pty does.
     link: Option<Link>,
-    wire: sim::Line,
+    wire: sim::SimulatedLine,
 }
 
-impl Line {
+impl SimulatedLine {
     /// `slaves` gets the address and PDU of each intact frame. The line keeps a record.
     pub fn new(slaves: impl FnMut(u8, &[u8]) -> Vec<Burst> + Send + 'static) -> Self {
         Self::with(Options { record: true, ..Options::default() }, slaves)
@@ -22,7 +22,7 @@ impl Line {
         options: Options,
         mut slaves: impl FnMut(u8, &[u8]) -> Vec<Burst> + Send + 'static,
     ) -> Self {
-        let wire = sim::Line::plug(options, move |frame| match frame {
+        let wire = sim::SimulatedLine::plug(options, move |frame| match frame {
             [address, pdu @ .., _, _] if !pdu.is_empty() && rtu(*address, pdu) == frame => {
                 slaves(*address, pdu)
             }
@@ -54,10 +54,10 @@ impl Line {
     }
 }
 
-impl Deref for Line {
-    type Target = sim::Line;
+impl Deref for SimulatedLine {
+    type Target = sim::SimulatedLine;
 
-    fn deref(&self) -> &sim::Line {
+    fn deref(&self) -> &sim::SimulatedLine {
         &self.wire
     }
 }

@@ -1,6 +1,6 @@
 //! Runs the real program among fake peers, one of each kind, over ptys and loopback.
 //!
-//! A test makes a [`Site`], plugs in a [`Line`] or a [`Master`] or starts a [`Remote`], starts a
+//! A test makes a [`Site`], plugs in a [`SimulatedLine`] or a [`Master`] or starts a [`Remote`], starts a
 //! [`Gateway`], and asks it through a [`Client`]. Any other command gives a [`Run`].
 //!
 //! Many tests run at once, and the number of a port or a pty that one lets go may be given to
@@ -25,7 +25,7 @@ pub use client::{Client, Datagrams, http_get};
 pub use command::{Finish, Run, rtugate, run};
 pub use frames::*;
 pub use gateway::{DISCONNECTS, Gateway, LOSSES, REJECTIONS, UP};
-pub use line::Line;
+pub use line::SimulatedLine;
 pub use master::{Master, PATIENT_MASTER, with_master};
 pub use monitor::Monitor;
 pub use remote::{Asked, Habits, Remote, Step, UNRESOLVABLE, prompt};

@@ -7,7 +7,7 @@ use std::sync::mpsc::{Sender, channel};
 
 use tempfile::TempDir;
 
-use super::{Burst, Finish, Gateway, Line, PATIENCE, Run, healthy, rtugate};
+use super::{Burst, Finish, Gateway, PATIENCE, Run, SimulatedLine, healthy, rtugate};
 
 /// Keys of a bus on which no request runs out of time.
 pub const PATIENT: &str = "timeout = \"1m\"\nqueue_timeout = \"1m\"";
@@ -40,7 +40,10 @@ impl Site {
     }
 
     /// Plugs in the line of bus `main`.
-    pub fn plug(&self, slaves: impl FnMut(u8, &[u8]) -> Vec<Burst> + Send + 'static) -> Line {
+    pub fn plug(
+        &self,
+        slaves: impl FnMut(u8, &[u8]) -> Vec<Burst> + Send + 'static,
+    ) -> SimulatedLine {
         self.plug_as("main", slaves)
     }
 
@@ -48,13 +51,13 @@ impl Site {
         &self,
         name: &str,
         slaves: impl FnMut(u8, &[u8]) -> Vec<Burst> + Send + 'static,
-    ) -> Line {
-        Line::new(slaves).plug_into(self, name)
+    ) -> SimulatedLine {
+        SimulatedLine::new(slaves).plug_into(self, name)
     }
 
     /// A healthy line on which `held` answers once for each message, and freely once the sender
     /// is dropped.
-    pub fn plug_held(&self, name: &str, held: u8) -> (Line, Sender<()>) {
+    pub fn plug_held(&self, name: &str, held: u8) -> (SimulatedLine, Sender<()>) {
         let (release, released) = channel();
         let line = self.plug_as(name, move |address, pdu| {
             if address == held {

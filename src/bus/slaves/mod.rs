@@ -112,8 +112,11 @@ impl Slaves {
         for address in self.touched.drain(..) {
             let Some(record) = self.records.get_mut(&address) else { continue };
             record.publish(address, now, events);
-            if !record.lateness.owed().is_empty() || self.debtors.remove(&address) {
+            if self.debtors.contains(&address) {
                 debtors.push(address);
+            }
+            if record.lateness.owed().is_empty() {
+                self.debtors.remove(&address);
             }
         }
         debtors
@@ -189,9 +192,10 @@ impl Slaves {
         }
 
         // What cannot be repeated has waited instead, and a reply that fits is believed.
-        let may_repeat = is_read && profile.retries > 0;
-        match may_repeat.then(|| self.exchange(asked, is_rival, is_believed, began, now)).flatten()
-        {
+        if !is_read || profile.retries == 0 {
+            return Verdict::Believed(asked.began);
+        }
+        match self.swap_debt(asked, is_rival, is_believed, began, now) {
             None => Verdict::Believed(asked.began),
             Some(since) if is_believed => Verdict::Believed(since),
             Some(_) => Verdict::Doubted,
@@ -199,7 +203,7 @@ impl Slaves {
     }
 
     /// A reply has come that may be an owed one. Then it is the reply to `asked` that is still to come.
-    fn exchange(
+    fn swap_debt(
         &mut self,
         asked: &Asked,
         is_rival: impl Fn(&Owed) -> bool,
@@ -223,10 +227,9 @@ impl Slaves {
         began: Instant,
         events: &mut Vec<BusEvent>,
     ) -> bool {
-        let found = self
-            .debtors
-            .iter()
-            .find_map(|debtor| self.records.get_mut(debtor)?.lateness.old(address, pdu, id, began));
+        let found = self.debtors.iter().find_map(|debtor| {
+            self.records.get_mut(debtor)?.lateness.pay_with(address, pdu, id, began)
+        });
         let Some((Expected { address, request, .. }, late)) = found else { return false };
         let record = self.record(address);
         if let Some((delay, timeout)) = late {
@@ -241,7 +244,7 @@ impl Slaves {
 
     /// A reply to `asked` has come, but not intact.
     pub fn garbled(&mut self, asked: &Asked, now: Instant) {
-        self.exchange(asked, |owed| owed.reply.overlaps(&asked.expected), false, now, now);
+        self.swap_debt(asked, |owed| owed.reply.overlaps(&asked.expected), false, now, now);
     }
 
     /// A frame of this slave was damaged.

@@ -165,10 +165,16 @@ impl Presence {
             return;
         }
         self.misses = self.misses.saturating_add(1);
-        self.is_offline |= (1..=self.misses).contains(&profile.offline_after);
+        self.is_offline |= profile.offline_after > 0 && self.misses >= profile.offline_after;
         self.has_missed_a_write |= !ask.is_read;
         // A missed read counts against all reads that are no likelier to be answered.
-        for probes in self.probes.iter_mut().skip(group as usize).filter(|_| ask.is_read) {
+        let affected: &[Group] = match group {
+            _ if !ask.is_read => &[],
+            Group::Answered => &[Group::Answered, Group::Unanswered],
+            Group::Unanswered | Group::Futile => &[Group::Unanswered],
+        };
+        for &group in affected {
+            let probes = &mut self.probes[group as usize];
             probes.misses = probes.misses.saturating_add(1);
             if probes.misses == profile.offline_after {
                 probes.due = Some(now + profile.probe_interval);

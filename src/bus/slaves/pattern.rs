@@ -63,6 +63,19 @@ struct Run {
     crowded: bool,
 }
 
+impl Run {
+    /// A repeat that is answered costs the client only time, which matters if a pause would save it.
+    fn is_felt(&self, cause: Pattern, profile: &Profile) -> bool {
+        let may_repeat = profile.retry_silence && (self.ask.is_read || profile.retry_writes);
+        let was_made_good = may_repeat && self.length <= profile.retries.into();
+        let needs_pause = matches!(
+            cause,
+            Pattern::Crowded(_) | Pattern::Hurried(_) | Pattern::CrowdedOrHurried { .. }
+        );
+        !was_made_good || needs_pause
+    }
+}
+
 #[derive(Default)]
 pub struct Misses {
     /// The runs that an answer has ended, the oldest first.
@@ -115,22 +128,8 @@ impl Misses {
         let (always, sometimes): (Vec<&Run>, Vec<&Run>) =
             runs.partition(|run| presence.ignores(run.ask));
         let cause = self.cause(&sometimes, profile);
-        // A repeat that is answered costs the client only time, which a pause would save.
-        let is_felt = |run: &&&Run| {
-            let may_repeat = profile.retry_writes || run.ask.is_read;
-            let repeated =
-                profile.retry_silence && may_repeat && run.length <= profile.retries.into();
-            !repeated
-                || matches!(
-                    cause,
-                    Pattern::Crowded(_) | Pattern::Hurried(_) | Pattern::CrowdedOrHurried { .. }
-                )
-        };
-        let is_recent = |run: &&&Run| {
-            run.began + MINUTE > now || self.answers - run.answers <= MOST_ANSWERS as u64
-        };
-        let goes_on =
-            sometimes.iter().filter(is_felt).filter(is_recent).count() >= PERSISTENT as usize;
+        let matters = |run: &Run| self.is_recent(run, now) && run.is_felt(cause, profile);
+        let goes_on = sometimes.iter().filter(|run| matters(run)).count() >= PERSISTENT as usize;
         let asks = presence.ignored(now);
         // A key that is set, and has not helped, is not the cure.
         let untried = match self.cause(&always, profile) {
@@ -145,6 +144,10 @@ impl Misses {
             misses: goes_on.then_some(cause),
             ignored: (!asks.is_empty()).then_some((asks, untried)),
         }
+    }
+
+    fn is_recent(&self, run: &Run, now: Instant) -> bool {
+        now < run.began + MINUTE || self.answers - run.answers <= MOST_ANSWERS as u64
     }
 
     fn cause(&self, runs: &[&Run], profile: &Profile) -> Pattern {
@@ -170,6 +173,7 @@ impl Misses {
             .map(|(limit, enough)| pause(limit.max(profile.gap()), enough, Pattern::USUAL_GAP));
         let rest = too_short(|it| it.since_reply, LONGEST_REST)
             .map(|(limit, enough)| pause(limit.max(profile.rest), enough, Pattern::USUAL_REST));
+        // Where both fit and a gap has been tried already, it is the rest that is missing.
         match (gap, rest) {
             (Some(gap), Some(rest)) if profile.gap() < Pattern::USUAL_GAP => {
                 return Pattern::CrowdedOrHurried { gap, rest };

@@ -251,7 +251,7 @@ impl Lateness {
     }
 
     /// A reply to `asked` has paid an `older` debt, so its own is owed. It `is_believed` if all that
-    /// it could have been would answer `asked`. Returns since when its values are.
+    /// it could have been would answer `asked`. Returns the time that its values are no older than.
     pub fn owe_instead(
         &mut self,
         asked: &Asked,
@@ -286,9 +286,9 @@ impl Lateness {
         }
     }
 
-    /// Takes a frame that is not the awaited reply for an owed one, if it fits. Returns its request,
-    /// and if it was late, its delay and its timeout.
-    pub fn old(
+    /// Pays a debt with a frame that is not the awaited reply, if it fits one. Returns what was
+    /// expected, and if the frame was late, its delay and its timeout.
+    pub fn pay_with(
         &mut self,
         address: u8,
         pdu: &[u8],

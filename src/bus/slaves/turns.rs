@@ -11,7 +11,7 @@ use crate::bus::recent::Recent;
 const MOST_CONTENDERS: usize = 1024;
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Claim {
+enum Entitlement {
     #[default]
     Content,
     /// Since the last turn was taken.
@@ -23,7 +23,7 @@ enum Claim {
 struct Contender {
     /// The last turn that it took. They count from 1.
     last_turn: u64,
-    claim: Claim,
+    claim: Entitlement,
 }
 
 pub struct Turns<K> {
@@ -43,35 +43,38 @@ impl<K: Ord + Copy> Turns<K> {
     /// Whether `key` may go now, where a turn `is_due` and is kept for `patience`.
     pub fn ask(&mut self, key: K, is_due: bool, patience: Duration, now: Instant) -> bool {
         let contender = self.contenders.touch(key, Contender::default);
-        if contender.claim == Claim::HasTurn {
+        if contender.claim == Entitlement::HasTurn {
             return true;
         }
-        contender.claim = Claim::Refused;
+        contender.claim = Entitlement::Refused;
         let own_last_turn = contender.last_turn;
         if !is_due || self.kept_until.is_some_and(|until| now < until) {
             return false;
         }
+        // If the last turn was kept in vain, this one is not kept again: it goes to who is here.
         let was_kept = self.kept_until.replace(now + patience).is_some();
         let earlier = self.contenders.range(..).filter(|(_, contender)| {
-            !was_kept && contender.claim == Claim::Refused && contender.last_turn < own_last_turn
+            !was_kept
+                && contender.claim == Entitlement::Refused
+                && contender.last_turn < own_last_turn
         });
         let winner =
             earlier.min_by_key(|(_, contender)| contender.last_turn).map_or(key, |(key, _)| *key);
-        self.contenders.touch(winner, Contender::default).claim = Claim::HasTurn;
+        self.contenders.touch(winner, Contender::default).claim = Entitlement::HasTurn;
         winner == key
     }
 
     /// `key` goes. If it needed no turn, the others stand as they were.
     pub fn taken(&mut self, key: K) {
         let contender = self.contenders.touch(key, Contender::default);
-        if std::mem::take(&mut contender.claim) != Claim::HasTurn {
+        if std::mem::take(&mut contender.claim) != Entitlement::HasTurn {
             return;
         }
         (self.taken, self.kept_until) = (self.taken + 1, None);
         contender.last_turn = self.taken;
         for (_, contender) in self.contenders.range_mut(..) {
-            if contender.claim == Claim::Refused {
-                contender.claim = Claim::Content;
+            if contender.claim == Entitlement::Refused {
+                contender.claim = Entitlement::Content;
             }
         }
     }

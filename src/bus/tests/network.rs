@@ -240,7 +240,8 @@ fn an_old_confirmation_on_a_new_connection_confirms_no_other_write() {
     script.pass(ms(50));
     let old = script.world.arriving.clone();
     script.world.hang_up();
-    (script.world.arriving, script.slaves) = (old, Box::new(|_, _| Vec::new()));
+    script.world.arriving = old;
+    script.slaves = Box::new(|_, _| Vec::new());
     assert_eq!(
         tickets.map(|ticket| script.wait(ticket).answer.outcome),
         [Outcome::Damaged, Outcome::Timeout]

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::{BusClient, Destination, Response};
 use crate::cli::Failure;
 use crate::exchange::Fault;
-use crate::exchange::advice::{fault_advice, offline_advice, quirk_advice};
+use crate::exchange::advice::{self, fault_advice, quirk_advice};
 use crate::protocol::exception::*;
 use crate::protocol::request::{function, is_read};
 use crate::protocol::word;
@@ -57,9 +57,7 @@ pub fn with_doubt(mut failure: Failure, request: &[u8]) -> Failure {
 }
 
 pub fn silence_cure(client: &BusClient) -> String {
-    let advice = offline_advice(client.bus.link.medium());
-    let cure = advice.split_once(": ").map_or(advice, |(_, cure)| cure);
-    quirk(client).unwrap_or_else(|| cure.to_owned())
+    quirk(client).unwrap_or_else(|| advice::silence_cure(client.bus.link.medium()).to_owned())
 }
 
 fn damage_cure(client: &BusClient) -> String {
@@ -71,11 +69,11 @@ fn damage_cure(client: &BusClient) -> String {
 
 /// The log's advice, with its key spelt as a flag.
 fn quirk(client: &BusClient) -> Option<String> {
-    let advice = quirk_advice(client.master.quirk()?);
-    Some(match advice.split_once("set `") {
-        Some((what, key)) => format!("{what}add --set {}", key.replace([' ', '"', '`'], "")),
-        None => advice,
-    })
+    let quirk = client.master.quirk()?;
+    let flag = |value: String| format!("--set {}={}", quirk.key(), value.trim_matches('"'));
+    let cure =
+        quirk.value().map(|value| format!("the device {}: add {}", quirk.habit(), flag(value)));
+    Some(cure.unwrap_or_else(|| quirk_advice(quirk)))
 }
 
 /// The names in section 7 of the protocol.

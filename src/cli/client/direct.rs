@@ -8,7 +8,7 @@ use super::{Failure, Response};
 use crate::bus::Master;
 use crate::config::{Broadcast, Bus, Config, Map, Profile, Slave};
 use crate::exchange::{Outage, Outcome};
-use crate::link::serial::{self, Cause};
+use crate::link::serial::{self, PortFault};
 use crate::protocol::request::is_read;
 use crate::protocol::timing::Speed;
 
@@ -159,6 +159,6 @@ fn open_alone(bus: &Bus) -> Result<Master, (String, Outage)> {
     if holders.is_empty() {
         Master::open(bus)
     } else {
-        Err((serial::Error { device, cause: Cause::Held(holders) }.to_string(), Outage::Held))
+        Err((serial::Error { device, cause: PortFault::Held(holders) }.to_string(), Outage::Held))
     }
 }

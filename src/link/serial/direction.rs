@@ -9,7 +9,7 @@ use rustix::termios::tcdrain;
 
 use super::switched::Transmitter;
 use super::sys::{self, Rs485};
-use super::{Cause, gpio, write_all};
+use super::{PortFault, gpio, write_all};
 use crate::config::{self, Direction, Polarity};
 
 // The flags of `serial_rs485`.
@@ -25,7 +25,7 @@ pub enum Switch {
 }
 
 impl Switch {
-    pub fn drive(&self, fd: BorrowedFd<'_>, sending: bool) -> Result<(), Cause> {
+    pub fn drive(&self, fd: BorrowedFd<'_>, sending: bool) -> Result<(), PortFault> {
         match self {
             Self::Rts(polarity) => {
                 Ok(sys::set_rts(fd, sending == (*polarity == Polarity::Normal))?)
@@ -42,18 +42,18 @@ pub struct Switched<'a> {
 }
 
 impl Transmitter for Switched<'_> {
-    type Error = Cause;
-    const STUCK: Cause = Cause::Stuck;
+    type Error = PortFault;
+    const STUCK: PortFault = PortFault::Stuck;
 
-    fn drive(&mut self, on: bool) -> Result<(), Cause> {
+    fn drive(&mut self, on: bool) -> Result<(), PortFault> {
         self.switch.drive(self.fd, on)
     }
 
-    fn write(&mut self, frame: &[u8]) -> Result<(), Cause> {
+    fn write(&mut self, frame: &[u8]) -> Result<(), PortFault> {
         write_all(self.fd, frame)
     }
 
-    fn is_empty(&mut self) -> Result<bool, Cause> {
+    fn is_empty(&mut self) -> Result<bool, PortFault> {
         // `tcdrain` sleeps in whole timer ticks of up to 10 ms, so it is only the fallback.
         Ok(sys::unsent(self.fd)? == 0
             && sys::transmitter_empty(self.fd).or_else(|_| tcdrain(self.fd).map(|()| true))?)
@@ -61,7 +61,7 @@ impl Transmitter for Switched<'_> {
 }
 
 /// While the kernel switches RTS, it ignores our requests without an error. Says if it did.
-pub fn take_rts_from_kernel(fd: BorrowedFd<'_>) -> Result<bool, Cause> {
+pub fn take_rts_from_kernel(fd: BorrowedFd<'_>) -> Result<bool, PortFault> {
     let enabled = sys::rs485(fd).is_ok_and(|mode| mode.flags & ENABLED != 0);
     if enabled {
         sys::set_rs485(fd, Rs485::default())?;
@@ -70,9 +70,9 @@ pub fn take_rts_from_kernel(fd: BorrowedFd<'_>) -> Result<bool, Cause> {
 }
 
 /// Leaves the line driver released.
-pub fn set_up(fd: BorrowedFd<'_>, config: &config::Port) -> Result<Option<Switch>, Cause> {
+pub fn set_up(fd: BorrowedFd<'_>, config: &config::Port) -> Result<Option<Switch>, PortFault> {
     let unable = |errno| match errno {
-        Errno::NOTTY | Errno::INVAL | Errno::OPNOTSUPP => Cause::Direction(config.direction),
+        Errno::NOTTY | Errno::INVAL | Errno::OPNOTSUPP => PortFault::Direction(config.direction),
         other => other.into(),
     };
     match (config.direction, &config.gpio) {
@@ -87,7 +87,7 @@ pub fn set_up(fd: BorrowedFd<'_>, config: &config::Port) -> Result<Option<Switch
             let found = sys::rs485(fd).map_err(unable)?;
             let found = Rs485 { flags: found.flags & CHOSEN, ..found };
             if found != kernel_mode(config, 0) {
-                return Err(Cause::Direction(Direction::Kernel));
+                return Err(PortFault::Direction(Direction::Kernel));
             }
             Ok(None)
         }

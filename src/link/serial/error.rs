@@ -15,17 +15,17 @@ use crate::protocol::timing::Speed;
 #[error("{} {cause}", device.display())]
 pub struct Error {
     pub device: PathBuf,
-    pub cause: Cause,
+    pub cause: PortFault,
 }
 
 impl Error {
-    pub(super) fn new(config: &config::Port, cause: Cause) -> Self {
+    pub(super) fn new(config: &config::Port, cause: PortFault) -> Self {
         Self { device: config.device.clone(), cause }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Cause {
+pub enum PortFault {
     Missing,
     Denied,
     /// Locked. The holders are those that this user can see.
@@ -41,7 +41,7 @@ pub enum Cause {
     Other(String),
 }
 
-impl Cause {
+impl PortFault {
     /// How long to wait before the next try to open the port.
     pub fn retry_after(&self) -> Duration {
         match self {
@@ -68,7 +68,7 @@ impl Cause {
     }
 }
 
-impl From<Errno> for Cause {
+impl From<Errno> for PortFault {
     fn from(errno: Errno) -> Self {
         match errno {
             Errno::IO | Errno::NODEV | Errno::NXIO => Self::HungUp,
@@ -77,7 +77,7 @@ impl From<Errno> for Cause {
     }
 }
 
-impl fmt::Display for Cause {
+impl fmt::Display for PortFault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Missing => f.write_str(

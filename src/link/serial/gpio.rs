@@ -5,7 +5,7 @@ use std::path::Path;
 use gpiocdev::line::Value;
 use gpiocdev::{Chip, Request};
 
-use super::Cause;
+use super::PortFault;
 use crate::config::{Gpio, GpioLine, Polarity};
 
 /// Older Pi kernels name these lines by their other function, and newer ones `GPIO` and the offset.
@@ -43,7 +43,7 @@ pub fn find_line<'a, C>(chips: &'a [(C, Vec<String>)], name: &str) -> Option<(&'
 }
 
 /// Leaves the line driver released.
-pub fn claim(gpio: &Gpio, polarity: Polarity) -> Result<Request, Cause> {
+pub fn claim(gpio: &Gpio, polarity: Polarity) -> Result<Request, PortFault> {
     let (chip, offset) = match &gpio.line {
         GpioLine::Offset(offset) => gpio.chip.clone().map(|chip| (chip, *offset)),
         GpioLine::Name(name) => {
@@ -65,8 +65,8 @@ pub fn claim(gpio: &Gpio, polarity: Polarity) -> Result<Request, Cause> {
     builder.request().map_err(failure)
 }
 
-pub fn failure(error: impl ToString) -> Cause {
-    Cause::Gpio(error.to_string())
+pub fn failure(error: impl ToString) -> PortFault {
+    PortFault::Gpio(error.to_string())
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::{Cause, Error, Port, holders};
+use super::{Error, Port, PortFault, holders};
 use crate::config;
 use crate::exchange::{BusEvent, Fault, Outage};
 use crate::link::{Feedback, Link, News, Outgoing, Watch};
@@ -50,9 +50,11 @@ impl SerialLink {
     fn lose(&mut self, error: Error, news: &mut Vec<News>) {
         let (pause, outage) = match error.cause {
             // Each try toggles the port's signals, and the driver will not change its mind soon.
-            Cause::Speed { .. } | Cause::Direction(_) => (Duration::from_secs(10), Outage::Port),
+            PortFault::Speed { .. } | PortFault::Direction(_) => {
+                (Duration::from_secs(10), Outage::Port)
+            }
             // Each try searches all processes for the holder.
-            Cause::Held(_) => (Duration::from_millis(750), Outage::Held),
+            PortFault::Held(_) => (Duration::from_millis(750), Outage::Held),
             _ => (Duration::from_millis(250), Outage::Port),
         };
         self.state = PortState::Closed { retry_at: Instant::now() + pause };
@@ -87,7 +89,7 @@ impl Link for SerialLink {
         let switched = if port.speed() == speed { Ok(()) } else { port.set_speed(speed) };
         match switched.and_then(|()| port.send(bytes, alive)) {
             Ok(end) => Some(end),
-            Err(error @ Error { cause: Cause::Speed { .. }, .. }) => {
+            Err(error @ Error { cause: PortFault::Speed { .. }, .. }) => {
                 self.refused_speeds.push(speed);
                 news.push(News::Event(BusEvent::SpeedRefused(error.to_string())));
                 None

@@ -23,7 +23,7 @@ use super::sys;
 use crate::config::{self, Direction};
 use crate::protocol::timing::Speed;
 use direction::{Switch, Switched};
-pub use error::{Cause, Error};
+pub use error::{Error, PortFault};
 pub use gpio::{find_line, line_names};
 pub use holders::{Holder, holders};
 pub(super) use link::SerialLink;
@@ -51,7 +51,7 @@ impl Port {
         let open = || {
             sys::open(&config.device, config.speed.baud).map_err(|error| {
                 let holders = || holders(Path::new("/"), &config.device);
-                fail(Cause::of_opening(&error, &config.device, holders))
+                fail(PortFault::of_opening(&error, &config.device, holders))
             })
         };
         let mut fd = open()?;
@@ -132,11 +132,11 @@ impl Port {
     }
 
     /// Leaves the frame, which `lasts` so long, to the kernel or the adapter.
-    fn hand_over(&mut self, frame: &[u8], mut lasts: Duration) -> Result<Instant, Cause> {
+    fn hand_over(&mut self, frame: &[u8], mut lasts: Duration) -> Result<Instant, PortFault> {
         let fd = self.fd.as_fd();
         // Behind stuck bytes, this frame could leave at any time, long after its deadline.
         if self.check_at.take().is_some() && sys::unsent(fd)? > 0 {
-            return Err(Cause::Stuck);
+            return Err(PortFault::Stuck);
         }
         let start = Instant::now();
         write_all(fd, frame)?;
@@ -159,7 +159,7 @@ impl Port {
     pub fn follow_up(&mut self, now: Instant) -> Result<(), Error> {
         match self.check_at.take_if(|due| *due <= now).map(|_| sys::unsent(self.fd.as_fd())) {
             None | Some(Ok(0)) => Ok(()),
-            Some(Ok(_)) => Err(self.fail(Cause::Stuck)),
+            Some(Ok(_)) => Err(self.fail(PortFault::Stuck)),
             Some(Err(errno)) => Err(self.fail(errno.into())),
         }
     }
@@ -167,7 +167,7 @@ impl Port {
     /// The bytes that have arrived, which may be none.
     pub fn read<'a>(&mut self, buffer: &'a mut [u8]) -> Result<&'a [u8], Error> {
         match rustix::io::read(&self.fd, &mut *buffer) {
-            Ok(0) => Err(self.fail(Cause::HungUp)),
+            Ok(0) => Err(self.fail(PortFault::HungUp)),
             Ok(count) => Ok(&buffer[..count]),
             Err(Errno::AGAIN | Errno::INTR) => Ok(&[]),
             Err(errno) => Err(self.fail(errno.into())),
@@ -180,15 +180,15 @@ impl Port {
         now.since(std::mem::replace(&mut self.counted, now))
     }
 
-    fn fail(&self, cause: Cause) -> Error {
+    fn fail(&self, cause: PortFault) -> Error {
         Error::new(&self.config, cause)
     }
 }
 
-fn write_all(fd: BorrowedFd<'_>, frame: &[u8]) -> Result<(), Cause> {
+fn write_all(fd: BorrowedFd<'_>, frame: &[u8]) -> Result<(), PortFault> {
     match rustix::io::retry_on_intr(|| rustix::io::write(fd, frame)) {
         Ok(written) if written == frame.len() => Ok(()),
-        Ok(_) | Err(Errno::AGAIN) => Err(Cause::Stuck),
+        Ok(_) | Err(Errno::AGAIN) => Err(PortFault::Stuck),
         Err(errno) => Err(errno.into()),
     }
 }

@@ -7,14 +7,14 @@ use rustix::termios::{
     tcgetattr, tcsetattr,
 };
 
-use super::{Cause, sys};
+use super::{PortFault, sys};
 use crate::config::{self, Direction, Polarity};
 use crate::protocol::timing::{Mode, Parity, Speed};
 
 /// The major device numbers of ptys.
 const PTY: std::ops::RangeInclusive<u32> = 136..=143;
 
-pub fn apply(fd: BorrowedFd<'_>, wanted: Speed, config: &config::Port) -> Result<(), Cause> {
+pub fn apply(fd: BorrowedFd<'_>, wanted: Speed, config: &config::Port) -> Result<(), PortFault> {
     let mut termios = tcgetattr(fd)?;
     termios.make_raw();
     // With INPCK, a character with a bad parity or stop bit becomes 00. ftdi_sio and pl2303 mark
@@ -64,23 +64,23 @@ fn speed_of(termios: &Termios) -> Speed {
 }
 
 /// Some drivers report the rate that their divisor gives. The serial guide lets a receiver be 2% off.
-fn check(wanted: Speed, found: Speed, is_pty: bool) -> Result<(), Cause> {
+fn check(wanted: Speed, found: Speed, is_pty: bool) -> Result<(), PortFault> {
     let near = wanted.baud.abs_diff(found.baud) <= wanted.baud / 50;
     if near && (is_pty || wanted.mode == found.mode) {
         Ok(())
     } else {
-        Err(Cause::Speed { wanted, found })
+        Err(PortFault::Speed { wanted, found })
     }
 }
 
 /// sc16is7xx rounds its divisor down, and reports the rate that was asked for. Only a rate that
 /// cannot work is refused: at 4% off, the stop bit is sampled at its very edge.
-fn check_divisor(wanted: Speed, baud_base: u32) -> Result<(), Cause> {
+fn check_divisor(wanted: Speed, baud_base: u32) -> Result<(), PortFault> {
     let baud = baud_base / (baud_base / wanted.baud).max(1);
     if wanted.baud.abs_diff(baud) <= wanted.baud / 25 {
         Ok(())
     } else {
-        Err(Cause::Speed { wanted, found: Speed { baud, ..wanted } })
+        Err(PortFault::Speed { wanted, found: Speed { baud, ..wanted } })
     }
 }
 
@@ -96,7 +96,7 @@ mod tests {
     fn an_sc16is7xx_is_judged_by_the_rate_that_its_crystal_gives() {
         let base = 14_745_600 / 16;
         let (wanted, found) = (speed(256_000, "8N1"), speed(307_200, "8N1"));
-        assert_eq!(check_divisor(wanted, base), Err(Cause::Speed { wanted, found }));
+        assert_eq!(check_divisor(wanted, base), Err(PortFault::Speed { wanted, found }));
         assert!(check_divisor(speed(1_000_000, "8N1"), base).is_err());
         for baud in [50, 1200, 9600, 14_400, 115_200, 128_000, 921_600] {
             assert_eq!(check_divisor(speed(baud, "8N1"), base), Ok(()));

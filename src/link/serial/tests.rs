@@ -7,14 +7,14 @@ use rustix::thread::{current_timer_slack, set_current_timer_slack};
 
 use super::switched::Transmitter;
 use super::*;
-use crate::sim::line::{Line, Options};
+use crate::sim::line::{Options, SimulatedLine};
 
 const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
-fn open(keys: &str) -> (Line, Port) {
-    let line = Line::plug(Options::default(), |_| Vec::new()).unwrap();
+fn open(keys: &str) -> (SimulatedLine, Port) {
+    let line = SimulatedLine::plug(Options::default(), |_| Vec::new()).unwrap();
     let mut config = crate::testing::config(keys).buses[0].link.serial().unwrap().clone();
     config.device = line.path().to_owned();
     let port = Port::open(&config).unwrap();

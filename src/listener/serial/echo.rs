@@ -9,7 +9,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::frames::Frame;
+use super::frames::HeardFrame;
 use crate::exchange::Rejection;
 use crate::protocol::rtu;
 use crate::protocol::timing::Speed;
@@ -97,22 +97,27 @@ impl OwnEcho {
 
     /// `is_in_step` says that `frame` began where the one before it ended.
     /// Returns what the operator should hear of it.
-    pub fn heard(&mut self, frame: &Frame, is_in_step: bool, at: Instant) -> Option<Rejection> {
-        if *frame == Frame::Damaged {
+    pub fn heard(
+        &mut self,
+        frame: &HeardFrame,
+        is_in_step: bool,
+        at: Instant,
+    ) -> Option<Rejection> {
+        if *frame == HeardFrame::Damaged {
             self.last.as_mut()?.met_damage = true;
             return None;
         }
         let last = self.last.take()?;
         match frame {
-            Frame::OwnEcho if self.expects(&last, at) => {
+            HeardFrame::OwnEcho if self.expects(&last, at) => {
                 self.copies = 0;
                 self.is_proven |= !last.is_like_request;
             }
-            Frame::OwnEcho => {
+            HeardFrame::OwnEcho => {
                 self.copies = self.copies.wrapping_add(1);
                 self.is_suspected = !self.is_unlikely;
             }
-            Frame::Request { address, pdu }
+            HeardFrame::Request { address, pdu }
                 if rtu::decode(&last.frame) == Some((*address, pdu)) =>
             {
                 self.copies = self.copies.wrapping_add(1);
@@ -125,8 +130,8 @@ impl OwnEcho {
             }
         }
         match (frame, self.setting) {
-            (Frame::OwnEcho, Some(false)) => Some(Rejection::DeniedEcho),
-            (Frame::OwnEcho, None) if !self.is_proven => Some(Rejection::Echo),
+            (HeardFrame::OwnEcho, Some(false)) => Some(Rejection::DeniedEcho),
+            (HeardFrame::OwnEcho, None) if !self.is_proven => Some(Rejection::Echo),
             _ => None,
         }
     }

@@ -20,7 +20,7 @@ const DEEPEST_FIFO: usize = 32;
 const LATENCY: Duration = Duration::from_millis(25);
 
 #[derive(Debug, PartialEq)]
-pub enum Frame {
+pub enum HeardFrame {
     /// To one of our addresses.
     Request {
         address: u8,
@@ -80,7 +80,7 @@ impl Framer {
     }
 
     /// The next frame that is surely whole. `echo` is our last reply, if that may come back.
-    pub fn next(&mut self, echo: Option<&[u8]>) -> Option<Frame> {
+    pub fn next(&mut self, echo: Option<&[u8]>) -> Option<HeardFrame> {
         let (bytes, &address) = (&self.bytes, self.bytes.first()?);
         let size = match echo {
             Some(echo) if bytes.starts_with(echo) => echo_or_write(bytes, echo.len())?,
@@ -106,7 +106,7 @@ impl Framer {
     }
 
     /// The line has been silent for [`Self::pause`]. A lone stray byte is no frame.
-    pub fn end(&mut self, echo: Option<&[u8]>) -> Option<Frame> {
+    pub fn end(&mut self, echo: Option<&[u8]>) -> Option<HeardFrame> {
         let (bytes, cut) = (std::mem::take(&mut self.bytes), std::mem::take(&mut self.cut));
         if let Some(frame) = (0..bytes.len()).find_map(|start| last_frame(&bytes, start)) {
             self.asked = None;
@@ -120,23 +120,23 @@ impl Framer {
         };
         let joined = [&cut[..], &bytes].concat();
         self.cut = [joined, bytes].into_iter().find(begins_request).unwrap_or_default();
-        (!is_stray && self.cut.is_empty()).then_some(Frame::Damaged)
+        (!is_stray && self.cut.is_empty()).then_some(HeardFrame::Damaged)
     }
 
     fn is_ours(&self, address: u8) -> bool {
         self.units.contains(address.into())
     }
 
-    fn classify(&self, frame: &[u8], echo: Option<&[u8]>) -> Frame {
+    fn classify(&self, frame: &[u8], echo: Option<&[u8]>) -> HeardFrame {
         let size = Length::Known(frame.len());
         // From a slave that has one of our addresses too, or our own after a long delay.
         let is_reply = reply_size(frame) == size && request_size(frame) != size;
         match rtu::decode(frame) {
-            _ if echo == Some(frame) => Frame::OwnEcho,
+            _ if echo == Some(frame) => HeardFrame::OwnEcho,
             Some((address, pdu)) if self.is_ours(address) && !is_reply => {
-                Frame::Request { address, pdu: Bytes::copy_from_slice(pdu) }
+                HeardFrame::Request { address, pdu: Bytes::copy_from_slice(pdu) }
             }
-            _ => Frame::Foreign,
+            _ => HeardFrame::Foreign,
         }
     }
 }

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 
 use super::responder::{Instruction, Notice, Responder};
 use crate::config::SerialListener;
-use crate::link::serial::{self, Cause, Port};
+use crate::link::serial::{self, Port, PortFault};
 use crate::link::{Timer, Waker, Watch};
 use crate::sync::lock;
 
@@ -99,7 +99,7 @@ impl PortLoop {
             });
             let Err(error) = served else { return };
             let now = Instant::now();
-            let is_ours = matches!(&error.cause, Cause::Held(others) if others.is_empty());
+            let is_ours = matches!(&error.cause, PortFault::Held(others) if others.is_empty());
             if is_ours && now < handover_until {
                 self.sleep_until(now + HANDOVER_RETRY);
                 continue;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::echo::OwnEcho;
-use super::frames::{Frame, Framer};
+use super::frames::{Framer, HeardFrame};
 use crate::config::SerialListener;
 use crate::exchange::Rejection;
 use crate::protocol::{BROADCAST, request, rtu};
@@ -101,22 +101,22 @@ impl Responder {
         }
     }
 
-    fn hear(&mut self, frame: Frame, is_in_step: bool) {
+    fn hear(&mut self, frame: HeardFrame, is_in_step: bool) {
         self.lose_turn(Rejection::Superseded);
         let trouble = self.echo.heard(&frame, is_in_step, self.heard_at);
         self.notices.extend(trouble.map(Notice::Dropped));
         match frame {
-            Frame::Request { .. } if self.stopping => {}
-            Frame::Request { address: BROADCAST, pdu } => {
+            HeardFrame::Request { .. } if self.stopping => {}
+            HeardFrame::Request { address: BROADCAST, pdu } => {
                 self.notices.extend((!request::is_read(&pdu)).then_some(Notice::Broadcast(pdu)));
             }
-            Frame::Request { address, pdu } => {
+            HeardFrame::Request { address, pdu } => {
                 let ends = self.heard_at + self.config.reply_within;
                 self.turn = Some(Floor { address, request: pdu, ends, stage: Stage::Heard });
                 self.number = self.number.wrapping_add(1);
             }
-            Frame::Damaged => self.notices.push(Notice::Dropped(Rejection::Damaged)),
-            Frame::OwnEcho | Frame::Foreign => {}
+            HeardFrame::Damaged => self.notices.push(Notice::Dropped(Rejection::Damaged)),
+            HeardFrame::OwnEcho | HeardFrame::Foreign => {}
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::super::report::{Hint, Severity, SlaveReport};
 use super::{OFTEN, error, many, roughly, spelt, table, title, warning};
 use crate::config::Medium;
-use crate::exchange::{Fault, Pattern, Quirk, SlaveState, round_up};
+use crate::exchange::{Fault, Pattern, SlaveState, round_up};
 
 /// What fits in a line on the page.
 const MOST_NAMED: usize = 3;
@@ -15,12 +15,7 @@ const LEAST_CACHE: Duration = Duration::from_secs(1);
 /// For the quirk that `key` cures.
 pub fn odd(slave: &SlaveReport, key: &str) -> Option<Hint> {
     let quirk = *slave.record.quirks.iter().find(|quirk| quirk.key() == key)?;
-    let (habit, value) = match quirk {
-        Quirk::ReplyAddress(from) => (format!("answers as address {from}"), from.to_string()),
-        Quirk::ReplyCrc => ("sends its CRC high byte first".into(), "\"swapped\"".into()),
-        Quirk::Strict => ("sends replies that differ from the standard's".into(), "false".into()),
-        Quirk::TransactionIds | Quirk::Framing => return None,
-    };
+    let (habit, value) = (quirk.habit(), quirk.value()?);
     let advice = format!("Set `{key} = {value}` in {}.", table(slave));
     Some(error(quirk.key(), format!("{} {habit}", title(slave)), advice))
 }

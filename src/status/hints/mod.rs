@@ -2,7 +2,8 @@
 //!
 //! To add one, write that function in the file of its subject, and list it in that file's `find`:
 //! [`slaves`] (which also lists those of [`habits`]), [`line`] or [`link`]. Then give its kind a row in
-//! `docs/troubleshooting.md`, and test its cure in `src/bus/tests/cures/`. If the report lacks a
+//! `docs/troubleshooting.md`, and test its cure in `src/bus/tests/cures/`. Counts of
+//! replies and faults are in the report's `recent` and `total`. If it lacks a
 //! fact about a slave, add it to `exchange::Snapshot`, which `bus/slaves/record.rs` fills in.
 
 mod habits;

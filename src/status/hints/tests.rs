@@ -276,8 +276,8 @@ fn each_cause_of_a_missing_connection_has_its_hint() {
 
 #[test]
 fn nothing_about_a_modbus_tcp_device_speaks_of_a_serial_line() {
-    use crate::exchange::advice::{fault_advice, offline_advice, reopen_advice};
-    let mut words = [offline_advice, reopen_advice].map(|advice| advice(Medium::Tcp)).concat();
+    use crate::exchange::advice::{fault_advice, reopen_advice, silence_cure};
+    let mut words = [silence_cure, reopen_advice].map(|advice| advice(Medium::Tcp)).concat();
     for kind in [Fault::Timeout, Fault::Truncated, Fault::Mismatch, Fault::Noise, Fault::Jammed] {
         words += &fault_advice(kind, Medium::Tcp)
             .map(|(what, cure)| [what, cure].concat())
