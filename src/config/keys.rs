@@ -53,6 +53,8 @@ keys! {
     plain keys {
         /// On `tcp://`, drop replies with the wrong id, or `"ignore"` it
         transaction_ids: TransactionIds = default("check").only(KeyCase::Tcp),
+        /// Never send, and [serve what another master reads](listening.md)
+        listen_only: bool = default("false").only(KeyCase::Line),
         /// The adapter hears itself, so await that copy before a reply
         echo: bool = default("false").only(KeyCase::Line),
         /// See [Broadcasts](#broadcasts)
@@ -134,6 +136,8 @@ keys! {
         priority: Priority = default("normal"),
         /// Writes get exception 01
         read_only: bool = default("false"),
+        /// A unit that tells [which slaves are there](#the-status-unit)
+        status_unit: Option<u8> = unset("none"),
         /// Who may connect, such as `["192.168.1.0/24", "::1"]`
         allow: Option<Networks> = unset("anyone").not_empty().only(KeyCase::Socket),
     }
@@ -265,6 +269,10 @@ keys! {
         /// The most registers in a joined read, or 16 times as many bits
         // 125 is the most that functions 3 and 4 can ask for.
         max_block: u16 = default("125").within(1..=125),
+        /// The most unread registers in a row that a block may span, or 16 times as many bits
+        max_hole: u16 = default("0").within(0..=123),
+        /// `"as-multiple"` sends 5 and 6 as 15 and 16, `"as-single"` the reverse for one item
+        single_writes: SingleWrites = default("as-asked"),
     }
 
     /// One range of a unit that is made of other slaves' items.
@@ -320,6 +328,8 @@ keys! {
     plain keys {
         /// Serves the status page, `/metrics` and `/healthz`. Or `"off"`
         address: Option<SocketAddr> = default("0.0.0.0:9502").or("off").short("http"),
+        /// Who may connect, besides loopback
+        allow: Option<Networks> = unset("anyone"),
         /// Who may see values with `rtugate monitor`, besides loopback
         monitor_allow: Option<Networks> = unset("nobody").short("monitor_allow"),
     }

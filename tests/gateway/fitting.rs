@@ -1,0 +1,1 @@
+//! The keys that fit clients to devices.

@@ -1,0 +1,1 @@
+//! A bus that only overhears another master.
