@@ -45,8 +45,7 @@ impl<T> Batch<T> {
     ) -> Option<Self> {
         let leader = queues.pop(client)?;
         let (address, profile) = (leader.job.address, leader.job.profile.clone());
-        let (request, form) = leader.repeats().unwrap_or((&leader.job.request, Form::Plain));
-        let request = request.clone();
+        let (request, form) = (leader.request(), leader.again().map_or(Form::Plain, |it| it.form));
         let span = mergeable_span(&leader).filter(|_| may_merge);
         let others = match span.map(Span::neighbours) {
             _ if leader.is_read() && leader.repeats().is_some() => {

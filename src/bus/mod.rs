@@ -15,6 +15,7 @@ mod master;
 mod queues;
 mod recent;
 mod scheduler;
+mod single_writes;
 mod slaves;
 mod span;
 mod waiter;

@@ -51,9 +51,13 @@ impl Span {
 
     /// Both as one, if no offset lies between them.
     pub fn join(self, other: Self) -> Option<Self> {
-        let touches =
-            self.function == other.function && self.start <= other.end && other.start <= self.end;
-        touches.then(|| Self {
+        self.bridge(other, 0)
+    }
+
+    /// Both as one, if at most `hole` offsets lie between them.
+    pub fn bridge(self, other: Self, hole: u32) -> Option<Self> {
+        let is_near = self.start <= other.end + hole && other.start <= self.end + hole;
+        (self.function == other.function && is_near).then(|| Self {
             start: self.start.min(other.start),
             end: self.end.max(other.end),
             ..self

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::batch::Form;
 use super::slaves::Share;
-use super::{Answer, Job};
+use super::{Answer, Job, single_writes};
 use crate::exchange::Wait;
 use crate::protocol::request;
 
@@ -95,6 +95,14 @@ impl<T> Waiter<T> {
     /// What its last try came to, if it has had one.
     pub fn failure(&self) -> Option<&Answer> {
         self.again().map(|again| &again.failure)
+    }
+
+    /// What must go on the line for it.
+    pub fn request(&self) -> Bytes {
+        match self.again() {
+            Some(again) => again.request.clone(),
+            None => single_writes::request(&self.job.request, self.job.profile.single_writes),
+        }
     }
 
     /// What must go on the line again for it.

@@ -44,7 +44,7 @@ macro_rules! words {
 words! { enum Protocol { Tcp = "tcp", Tls = "tls", Udp = "udp", RtuOverTcp = "rtu-over-tcp", Rtu = "rtu" } }
 words! { enum Priority { Normal = "normal", High = "high" } }
 words! { enum ReadAhead { Off = "off", Blocks = "blocks", Poll = "poll" } }
-words! { enum SingleWrites { AsAsked = "as-asked", AsMultiple = "as-multiple", AsSingle = "as-single" } }
+words! { enum SingleWrites { Asked = "as-asked", Multiple = "as-multiple", Single = "as-single" } }
 words! { enum TransactionIds { Check = "check", Ignore = "ignore" } }
 words! { enum Direction { Auto = "auto", Kernel = "kernel", Rts = "rts", Gpio = "gpio" } }
 words! { enum Polarity { Normal = "normal", Inverted = "inverted" } }

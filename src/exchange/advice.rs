@@ -76,7 +76,11 @@ pub fn refusal_advice(refusal: Refusal) -> &'static str {
         Refusal::MapOffsets => {
             "refused an offset that has no [map] table, or only a read-only one: `rtugate check` prints the layout"
         }
-        Refusal::MapMalformed => "refused a malformed request to a mapped unit: correct the client",
+        Refusal::MapMalformed => "refused a malformed request: correct the client",
+        Refusal::StatusFunction => "refused a function that the status unit lacks: use 2 or 4",
+        Refusal::StatusOffsets => {
+            "refused an offset of the status unit above 255: each offset is a unit"
+        }
         Refusal::BitOffsets => {
             "refused bits outside the window: widen `bit_offsets`, up to \"0-65535\""
         }

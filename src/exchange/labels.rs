@@ -96,8 +96,10 @@ labelled! {
         MapFunction = "map_function",
         /// An offset has no map, or a read-only one.
         MapOffsets = "map_offsets",
-        /// As `Malformed`, but to a mapped unit, which has no `strict` to turn off.
+        /// As `Malformed`, but to a mapped unit or the status unit, which have no `strict` to turn off.
         MapMalformed = "malformed",
+        StatusFunction = "status_function",
+        StatusOffsets = "status_offsets",
     }
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::Quirk;
 use super::labels::labelled;
+use crate::config::SingleWrites;
 use crate::protocol::{request, word};
 
 labelled! {
@@ -50,12 +51,22 @@ pub struct Snapshot {
     pub state: SlaveState,
     pub is_prompt: bool,
     pub owed_replies: usize,
+    /// Its reads are refused. Its state may still be `Damaged`, which says why.
+    pub is_offline: bool,
     /// It misses request after request, even if `offline_after` keeps it from being offline.
     pub is_mute: bool,
     /// Each request that it is missing now came right after another slave's traffic.
     pub is_crowded: bool,
     pub quirks: Vec<Quirk>,
+    pub refused_form: Option<RefusedForm>,
     pub diagnosis: Diagnosis,
+}
+
+/// The slave refuses writes of one item with this function, and may take the other form.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RefusedForm {
+    pub function: u8,
+    pub cure: SingleWrites,
 }
 
 impl Snapshot {
@@ -63,6 +74,8 @@ impl Snapshot {
         state: SlaveState::Unknown,
         is_prompt: false,
         owed_replies: 0,
+        is_offline: false,
+        refused_form: None,
         is_mute: false,
         is_crowded: false,
         quirks: Vec::new(),
@@ -78,6 +91,15 @@ impl Default for Snapshot {
     fn default() -> Self {
         Self::UNKNOWN
     }
+}
+
+/// What the status unit shows of a slave.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Sighting {
+    /// It has answered, it is not offline, and its bus is up.
+    pub is_there: bool,
+    /// Of its last answer.
+    pub age: Option<Duration>,
 }
 
 /// What is wrong with a slave that answers some requests and not others.
@@ -135,6 +157,15 @@ impl Ask {
         let count = request::spans(pdu).next().map(|span| span.count);
         let first = word(pdu, 1).or_else(|| pdu.get(1).map(|&byte| byte.into()));
         Self { function: request::function(pdu), first, count, is_read: request::is_read(pdu) }
+    }
+
+    /// The `single_writes` that would send it in its other form.
+    pub fn other_form(self) -> Option<SingleWrites> {
+        match (self.function, self.count) {
+            (5 | 6, _) => Some(SingleWrites::Multiple),
+            (15 | 16, Some(1)) => Some(SingleWrites::Single),
+            _ => None,
+        }
     }
 }
 

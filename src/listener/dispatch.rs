@@ -87,7 +87,7 @@ impl Dispatcher {
         match policy.site.router.decide(&policy.config, &self.client, *unit, pdu) {
             Decision::Forward(route) => vec![bus(&route)],
             Decision::Split(parts) => parts.iter().map(|part| bus(&part.route)).collect(),
-            Decision::Refuse(..) => Vec::new(),
+            Decision::Status(_) | Decision::Refuse(..) => Vec::new(),
         }
     }
 
@@ -102,7 +102,15 @@ impl Dispatcher {
                 (Some(route.clone()), Ok(vec![Part::whole(route, *unit, pdu.clone())]))
             }
             Decision::Split(parts) => (None, Ok(parts)),
-            Decision::Refuse(refusal, route) => (route, Err(refusal)),
+            Decision::Status(read) => {
+                let telemetry = &self.listener.telemetry;
+                let reply = read.reply(|slave| telemetry.sighting(&slave.bus_name, slave.address));
+                (None, Err((Answer::local(Outcome::Ok, Some(reply)), None)))
+            }
+            Decision::Refuse(refusal, route) => {
+                let reply = exception::reply(pdu, route::exception_for(refusal));
+                (route, Err((Answer::local(Outcome::Refused, Some(reply)), Some(refusal))))
+            }
         };
         let bus = route.as_ref().map(|route| site.buses[route.bus].clone());
         let (request, at, deadline) = (request.clone(), Instant::now(), terms.deadline);
@@ -114,10 +122,9 @@ impl Dispatcher {
                 self.backlog.push(asked.into(), parts, mapped);
                 self.advance();
             }
-            Err(refusal) => {
-                let reply = exception::reply(pdu, route::exception_for(refusal));
-                let answer = Answer::local(Outcome::Refused, Some(reply));
-                self.report(&asked, None, &answer, Some(refusal));
+            // It needs no bus.
+            Err((answer, refusal)) => {
+                self.report(&asked, None, &answer, refusal);
                 self.replies.push_back(Reply { number, answer });
             }
         }

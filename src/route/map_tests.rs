@@ -42,6 +42,7 @@ fn push<T>(
             backlog.push(context, vec![Part::whole(route, unit, whole)], None)
         }
         Decision::Refuse(refusal, _) => return Err(refusal),
+        Decision::Status(_) => panic!("no status unit is set"),
     }
     Ok(())
 }

@@ -3,6 +3,7 @@
 mod backlog;
 mod map;
 mod rules;
+mod status_unit;
 
 #[cfg(test)]
 mod map_tests;
@@ -17,6 +18,7 @@ use crate::protocol::exception;
 use crate::protocol::request::{self, Items};
 pub use backlog::{Backlog, Finished};
 pub use map::Part;
+use status_unit::StatusRead;
 
 #[derive(Clone, Debug)]
 pub struct Route {
@@ -32,6 +34,8 @@ pub enum Decision {
     Forward(Route),
     /// Its unit is mapped.
     Split(Vec<Part>),
+    /// Its unit is the listener's `status_unit`.
+    Status(StatusRead),
     /// With where its unit leads, if anywhere.
     Refuse(Refusal, Option<Route>),
 }
@@ -42,7 +46,7 @@ impl Decision {
         match self {
             _ if !wrong_length => self,
             Self::Forward(route) => Self::Refuse(Refusal::WrongLength, Some(route)),
-            Self::Split(_) => Self::Refuse(Refusal::WrongLength, None),
+            Self::Split(_) | Self::Status(_) => Self::Refuse(Refusal::WrongLength, None),
             Self::Refuse(Refusal::Malformed | Refusal::MapMalformed, route) => {
                 Self::Refuse(Refusal::WrongLength, route)
             }
@@ -78,6 +82,12 @@ impl Router {
     }
 
     pub fn decide(&self, listener: &Listener, client: &Client, unit: u8, pdu: &[u8]) -> Decision {
+        if listener.status_unit == Some(unit) {
+            let asked = rules::Access { client, unit, is_broadcast: false, pdu };
+            let read =
+                check_access(listener, &asked).and_then(|()| self.status_read(listener, pdu));
+            return read.map_or_else(|refusal| Decision::Refuse(refusal, None), Decision::Status);
+        }
         let maps: Vec<_> =
             self.maps.iter().filter(|(map, _)| map.holds_for(&listener.name, unit)).collect();
         if !maps.is_empty() {
@@ -98,6 +108,20 @@ impl Router {
             Ok(()) => Decision::Forward(route),
             Err(refusal) => Decision::Refuse(refusal, Some(route)),
         }
+    }
+
+    fn status_read(&self, listener: &Listener, pdu: &[u8]) -> Result<StatusRead, Refusal> {
+        let behind = |unit: u8| -> Vec<Route> {
+            let maps = self.maps.iter().filter(|(map, _)| map.holds_for(&listener.name, unit));
+            let mapped: Vec<Route> = maps.map(|(_, route)| route.clone()).collect();
+            match mapped.is_empty() {
+                _ if listener.status_unit == Some(unit) => Vec::new(),
+                true => Vec::from_iter(self.route(listener, unit)),
+                false => mapped,
+            }
+        };
+        let slaves = status_unit::units(pdu)?.map(behind).collect();
+        Ok(StatusRead { function: request::function(pdu), slaves })
     }
 
     /// Where `unit` leads, unless it is mapped.
@@ -174,8 +198,12 @@ fn check_form(listener: &Listener, strict: bool, pdu: &[u8]) -> Result<(), Refus
 /// The exception code that tells a client of `refusal`.
 pub fn exception_for(refusal: Refusal) -> u8 {
     match refusal {
-        Refusal::ReadOnly | Refusal::Rules | Refusal::MapFunction => exception::ILLEGAL_FUNCTION,
-        Refusal::BitOffsets | Refusal::MapOffsets => exception::ILLEGAL_ADDRESS,
+        Refusal::ReadOnly | Refusal::Rules | Refusal::MapFunction | Refusal::StatusFunction => {
+            exception::ILLEGAL_FUNCTION
+        }
+        Refusal::BitOffsets | Refusal::MapOffsets | Refusal::StatusOffsets => {
+            exception::ILLEGAL_ADDRESS
+        }
         Refusal::Malformed | Refusal::WrongLength | Refusal::MapMalformed => {
             exception::ILLEGAL_VALUE
         }

@@ -10,6 +10,7 @@ fn decide(text: &str, from: &str, role: Option<&str>, unit: u8, pdu: &str) -> Re
     match router.decide(&router.config().listeners[0], &client, unit, &hex(pdu)) {
         Decision::Forward(route) => Ok(route.address),
         Decision::Split(parts) => panic!("{parts:?}"),
+        Decision::Status(_) => panic!("no status unit is set"),
         Decision::Refuse(refusal, _) => Err(refusal),
     }
 }

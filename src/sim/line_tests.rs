@@ -59,9 +59,10 @@ fn a_transaction_takes_its_wire_time_and_the_next_gap_is_measured() {
 #[test]
 fn a_request_sent_into_a_reply_collides_and_reaches_no_slave() {
     let (tell, told) = std::sync::mpsc::channel();
-    let line = SimulatedLine::plug(RECORD, move |frame| {
+    // Seconds between its bytes, so that a busy machine does not cut the reply off.
+    let line = SimulatedLine::plug(Options { spacing: 9000.0, ..RECORD }, move |frame| {
         tell.send(frame.to_vec()).unwrap();
-        sevens(4000)(frame)
+        sevens(2)(frame)
     })
     .unwrap();
     let mut port = open(&line);

@@ -14,7 +14,7 @@ use super::tally::Tallies;
 use crate::config::Medium;
 use crate::config::{self, Profile};
 use crate::exchange::{
-    BusEvent, Exchange, Fault, MINUTE, Outage, REMEMBERED, SlaveState, Snapshot, Source,
+    BusEvent, Exchange, Fault, MINUTE, Outage, REMEMBERED, Sighting, SlaveState, Snapshot, Source,
 };
 use crate::protocol::request;
 
@@ -146,7 +146,9 @@ impl BusAccount {
             // An address may get its row only after the last change of its record.
             BusEvent::Record { address, ref snapshot } => {
                 let before = figures.records.insert(address, Arc::new(snapshot.clone()));
-                let is_news = before.unwrap_or_default().diagnosis != snapshot.diagnosis;
+                let before = before.unwrap_or_default();
+                let is_news = before.diagnosis != snapshot.diagnosis
+                    || before.refused_form != snapshot.refused_form;
                 let slave = figures.find(address).ok().filter(|_| is_news)?;
                 return Some(figures.slaves[slave].1.report(
                     address,
@@ -185,6 +187,18 @@ impl BusAccount {
                 Medium::Serial | Medium::RtuOverTcp => speed.wire_time(1),
             };
             Arc::make_mut(slave).sweeps.read(exchange, max_block, byte, now);
+        }
+    }
+
+    pub fn sighting(&self, address: u8, now: Duration) -> Sighting {
+        let figures = &self.figures;
+        let answered = figures.find(address).ok().and_then(|at| figures.slaves[at].1.last_answer);
+        let is_in = |it: &Arc<Snapshot>| !it.is_offline && it.state != SlaveState::Unknown;
+        Sighting {
+            is_there: figures.up
+                && answered.is_some()
+                && figures.records.get(&address).is_some_and(is_in),
+            age: answered.map(|then| now.saturating_sub(then)),
         }
     }
 

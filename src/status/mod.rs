@@ -24,7 +24,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use crate::config::Config;
-use crate::exchange::{BusEvent, Event};
+use crate::exchange::{BusEvent, Event, Sighting};
 use crate::pairing::pair_up;
 use crate::sync::lock;
 use bus::BusAccount;
@@ -102,6 +102,10 @@ impl Status {
         for (bus, before) in config.buses.iter().zip(before) {
             buses.push(BusAccount::new(bus, &config.slaves, before, now));
         }
+    }
+
+    pub fn sighting(&self, bus: &str, address: u8, now: Duration) -> Sighting {
+        named(&mut lock(&self.buses), bus).map(|bus| bus.sighting(address, now)).unwrap_or_default()
     }
 
     /// `date` is only for the certificates.

@@ -27,7 +27,7 @@ pub struct SlaveFigures {
     lates: Stopwatch,
     pub sweeps: Sweeps,
     /// In time or late.
-    last_answer: Option<Duration>,
+    pub last_answer: Option<Duration>,
     /// Its first timeout since then.
     missing_since: Option<Duration>,
     pub last_failure: Duration,

@@ -10,7 +10,7 @@ mod throttle;
 use std::net::IpAddr;
 use std::time::{Instant, SystemTime};
 
-use crate::exchange::Event;
+use crate::exchange::{Event, Sighting};
 use crate::status::{Report, Status};
 use event_log::EventLog;
 use metrics::Metrics;
@@ -48,6 +48,11 @@ impl Telemetry {
     /// What the status page shows. It holds no frame contents.
     pub fn status(&self) -> Report {
         self.status.report(self.started.elapsed(), SystemTime::now())
+    }
+
+    /// What the status unit shows of a slave.
+    pub fn sighting(&self, bus: &str, address: u8) -> Sighting {
+        self.status.sighting(bus, address, self.started.elapsed())
     }
 
     /// Lets `peer` follow the traffic, if it may.

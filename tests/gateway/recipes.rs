@@ -281,3 +281,27 @@ fn get_along_with_an_odd_device() {
     assert_eq!(readers[0].ask(3, &request), [0x83, 0x0B]);
     assert_eq!(readers[0].ask(3, &request), [3, 2, 0, 4]);
 }
+
+#[test]
+fn read_a_meter_whose_values_have_gaps() {
+    let site = Site::new();
+    let line = site.plug(healthy);
+    let gateway = start("Read a meter whose values have gaps", &site, None);
+    let mut client = gateway.client();
+    eventually("one request spans the gaps", || {
+        [0, 6, 18].into_iter().for_each(|offset| _ = client.expect(1, &read(offset, 2)));
+        line.pdus().contains(&read(0, 20))
+    });
+}
+
+#[test]
+fn tell_a_plc_which_slaves_are_there() {
+    let site = Site::new();
+    let line = site.plug(healthy);
+    let gateway = start("Tell a PLC which slaves are there", &site, None);
+    let (mut plc, status) = (gateway.client(), hex("02 0001 0002"));
+    assert_eq!(plc.ask(250, &status), [2, 1, 0]);
+    plc.expect(1, &write(3, 4));
+    assert_eq!(plc.ask(250, &status), [2, 1, 1]);
+    assert_eq!(line.pdus(), [hex("10 0003 0001 02 0004")]);
+}

@@ -19,11 +19,32 @@ pub struct KnownRange {
     pub limit: Option<(u32, Instant)>,
     /// The last block that it was in was answered.
     pub is_proven: bool,
+    /// The offsets before it that nobody reads, if there are any.
+    pub hole: Hole,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Hole {
+    Untried,
+    /// The slave has answered a block that spanned it.
+    Spanned,
+    /// A block that spanned it failed at this time.
+    LeftOut(Instant),
 }
 
 impl KnownRange {
     pub fn is_forgotten(&self, now: Instant) -> bool {
         self.asked + REMEMBERED <= now
+    }
+
+    /// How many unread offsets a block may span to reach `span`, which is this range.
+    fn widest_hole(&self, span: Span, after: u32, now: Instant) -> u32 {
+        let is_left_out = matches!(self.hole, Hole::LeftOut(since) if now < since + REMEMBERED);
+        let has_bits = span.per_register() > 1 && after < span.start;
+        if is_left_out || has_bits && !self.profile.bit_offsets.covers(&(after..=span.start)) {
+            return 0;
+        }
+        u32::from(self.profile.max_hole) * span.per_register()
     }
 
     /// It doubles each time that [`REMEMBERED`] has passed.
@@ -50,7 +71,8 @@ pub struct Block<'a> {
     most: u32,
 }
 
-/// Joins touching `ranges`, which come in order. So each lies in one block, and a block begins and
+/// Joins `ranges` that touch, or that only a small hole divides. They come in order.
+/// So each lies in one block, and a block begins and
 /// ends where some client's read does. `has_wire` says that a reply's size costs time.
 pub fn cut<'a>(
     ranges: impl Iterator<Item = (&'a (u8, Span), &'a KnownRange)>,
@@ -68,8 +90,10 @@ pub fn cut<'a>(
         let most = span.most(profile).min(known.limit(now)).min(in_time);
         if let Some(last) =
             blocks.last_mut().filter(|last| last.address == address && last.profile == profile)
-            && let Some(both) =
-                last.span.join(span).filter(|both| both.size() <= most.min(last.most))
+            && let Some(both) = last
+                .span
+                .bridge(span, known.widest_hole(span, last.span.end, now))
+                .filter(|both| both.size() <= most.min(last.most))
         {
             (last.span, last.most) = (both, most.min(last.most));
             (last.fetched, last.cost) = (last.fetched.min(fetched), last.cost.max(cost));

@@ -1,7 +1,8 @@
 //! Reading ahead: what clients read, the [`blocks`] around that, and the [`plan`] to refresh them.
 //!
 //! A block that fails may be too large, or its slave may be dead. The next plain read of that slave
-//! tells which. If it is answered, blocks get half the size. If not, nothing is read ahead there
+//! tells which. If it is answered, a hole is left out of the block or, if none is to blame,
+//! blocks get half the size. If not, nothing is read ahead there
 //! until a client has had an answer. The values themselves are in the cache.
 
 mod blocks;
@@ -16,7 +17,7 @@ use super::recent::Recent;
 use super::slaves::Slaves;
 use super::span::Span;
 use crate::config::{Profile, ReadAhead};
-use blocks::{Block, KnownRange};
+use blocks::{Block, Hole, KnownRange};
 use plan::Plan;
 
 /// Sixteen for each address of a full line.
@@ -134,18 +135,24 @@ impl Ahead {
         let before = *trouble;
         let after = match fetch {
             Fetch::Values { asked, cost } => {
-                if let Some(Trouble::BlockFailed(block)) = before {
+                if let Some(Trouble::BlockFailed(block)) = before
+                    && !self.leave_a_hole_out(address, block, now)
+                {
                     self.shrink(address, block, now);
                 }
                 if let Some(plan) = &mut self.plan {
                     plan.fetched(address, span, profile, asked, cost);
                 }
+                let holes = self.after_holes(address, span, now);
                 let ranges = self.ranges.range_mut(within(address, span));
-                for (_, known) in ranges
+                for ((_, part), known) in ranges
                     .filter(|((_, part), known)| span.covers(*part) && known.profile == *profile)
                 {
                     (known.fetched, known.cost) = (Some(asked), cost);
                     known.is_proven |= is_block;
+                    if holes.contains(part) {
+                        known.hole = Hole::Spanned;
+                    }
                 }
                 before.filter(|before| *before == Trouble::Garbled && !is_block)
             }
@@ -160,6 +167,39 @@ impl Ahead {
         self.plan.take_if(|_| after != before);
         *trouble = after;
         self.look_at = Some(now);
+    }
+
+    /// The ranges in `block` that follow a hole.
+    fn after_holes(&self, address: u8, block: Span, now: Instant) -> Vec<Span> {
+        let (mut end, mut spans) = (block.start, Vec::new());
+        for (&(_, span), known) in self.ranges.range(within(address, block)) {
+            if block.covers(span) && !known.is_forgotten(now) {
+                spans.extend((end < span.start).then_some(span));
+                end = end.max(span.end);
+            }
+        }
+        spans
+    }
+
+    /// One of the holes in `block` that have never worked goes: the one that went last time, or else
+    /// the middle one. So a few failures find the one that the slave refuses. Returns whether there
+    /// was any.
+    fn leave_a_hole_out(&mut self, address: u8, block: Span, now: Instant) -> bool {
+        let hole = |span: &Span| self.ranges.get(&(address, *span)).map(|known| known.hole);
+        let mut suspects = self.after_holes(address, block, now);
+        suspects.retain(|span| hole(span) != Some(Hole::Spanned));
+        let went = suspects.iter().filter_map(|span| match hole(span) {
+            Some(Hole::LeftOut(at)) => Some((at, span)),
+            _ => None,
+        });
+        let Some(&span) = went.max().map(|(_, span)| span).or(suspects.get(suspects.len() / 2))
+        else {
+            return false;
+        };
+        for (_, known) in self.ranges.range_mut((address, span)..=(address, span)) {
+            known.hole = Hole::LeftOut(now);
+        }
+        true
     }
 
     /// What the slave has not yet answered as a block is no likelier to work than `block` was.
@@ -228,5 +268,6 @@ fn known(profile: &Arc<Profile>, now: Instant) -> KnownRange {
         cost: Duration::ZERO,
         limit: None,
         is_proven: false,
+        hole: Hole::Untried,
     }
 }

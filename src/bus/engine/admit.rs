@@ -74,8 +74,7 @@ impl<T> Engine<T> {
                 return Some(Fate::Answer(answer));
             }
         }
-        let request = head.repeats().map_or(&job.request, |(read, _)| read);
-        let hold = self.line.hold(job.address, request, &job.profile, &self.slaves, now);
+        let hold = self.line.hold(job.address, &head.request(), &job.profile, &self.slaves, now);
         Some(hold.map_or(Fate::Queue(ration), Fate::Hold))
     }
 

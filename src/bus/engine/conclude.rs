@@ -11,7 +11,7 @@ use crate::bus::line::Ending;
 use crate::bus::slaves::AT_ONCE;
 use crate::bus::span::Span;
 use crate::bus::waiter::{Again, Try, Waiter};
-use crate::bus::{Answer, ClientId, Job};
+use crate::bus::{Answer, ClientId, Job, single_writes};
 use crate::config::{Broadcast, ReadAhead};
 use crate::exchange::{BusEvent, Outcome, REMEMBERED, Source, Wait};
 use crate::protocol::{exception, reply, request};
@@ -70,8 +70,9 @@ impl<T> Engine<T> {
     fn judge_slave(&mut self, flight: &Flight<T>, ending: &Ending, now: Instant) {
         let Batch { form, ref members, .. } = flight.batch;
         match (ending, members.first()) {
-            (Ending::Reply { .. }, _) if form == Form::Plain || has_values(ending) => {
-                members.iter().for_each(|member| self.slaves.job_answered(&member.job, now));
+            (Ending::Reply { pdu, .. }, _) if form == Form::Plain || has_values(ending) => {
+                let code = exception::code(pdu);
+                members.iter().for_each(|member| self.slaves.job_answered(&member.job, code, now));
             }
             // A read that no client has sent says nothing about the slave.
             (Ending::Silence { .. } | Ending::Invalid, Some(leader @ Waiter { job, .. }))
@@ -188,7 +189,11 @@ impl<T> Engine<T> {
         match ending {
             Ending::Reply { pdu, after, .. } => {
                 let outcome = if has_values(ending) { Outcome::Ok } else { Outcome::Exception };
-                let answer = match share_of(asked, pdu, request) {
+                let own = match request::function(asked) == request::function(request) {
+                    true => share_of(asked, pdu, request),
+                    false => single_writes::reply(request, pdu),
+                };
+                let answer = match own {
                     Some(reply) => Answer::local(outcome, Some(reply)),
                     None => failure(Outcome::Damaged, request),
                 };

@@ -5,7 +5,9 @@ use std::mem::discriminant;
 use std::time::Instant;
 
 use crate::bus::ahead::Trouble;
-use crate::exchange::{PERSISTENT, Quirk, REMEMBERED};
+use crate::bus::single_writes;
+use crate::exchange::{PERSISTENT, Quirk, REMEMBERED, RefusedForm};
+use crate::protocol::request;
 
 /// After so many replies in a row without padding, earlier padding is forgotten.
 const CLEAN_RUN: u8 = 8;
@@ -20,6 +22,24 @@ pub struct Habits {
     pub unmergeable: BTreeMap<u8, Instant>,
     /// What went wrong with the last block of `read_ahead`.
     pub blocks: Option<Trouble>,
+    /// The last write of one item whose form it refused, and when.
+    refused_form: Option<(RefusedForm, Instant)>,
+}
+
+impl Habits {
+    /// `asked` has had a reply, which may be an `exception`.
+    pub fn learn_form(&mut self, asked: &[u8], exception: Option<u8>, now: Instant) {
+        let function = request::function(asked);
+        match exception.map(|code| single_writes::cure(asked, code)) {
+            Some(Some(cure)) => self.refused_form = Some((RefusedForm { function, cure }, now)),
+            Some(None) => {}
+            None => _ = self.refused_form.take_if(|(form, _)| form.function == function),
+        }
+    }
+
+    pub fn refused_form(&self, now: Instant) -> Option<RefusedForm> {
+        self.refused_form.filter(|(_, at)| now < *at + REMEMBERED).map(|(form, _)| form)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{ClientId, Job};
-use crate::config::Profile;
+use crate::config::{Profile, SingleWrites};
 use crate::exchange::{Ask, BusEvent, MINUTE, Quirk, Wait};
 use crate::protocol::expected::Expected;
 use crate::protocol::{reply, request};
@@ -405,8 +405,13 @@ impl Slaves {
         }
     }
 
-    pub fn job_answered<T>(&mut self, job: &Job<T>, now: Instant) {
-        self.record(job.address).presence.answered(Ask::of(&job.request), job.client);
+    /// The job has had a reply, which may be an `exception`.
+    pub fn job_answered<T>(&mut self, job: &Job<T>, exception: Option<u8>, now: Instant) {
+        let record = self.record(job.address);
+        record.presence.answered(Ask::of(&job.request), job.client);
+        if job.profile.single_writes == SingleWrites::Asked {
+            record.habits.learn_form(&job.request, exception, now);
+        }
         self.ration.answered(job.client, now);
     }
 

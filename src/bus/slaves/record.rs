@@ -79,6 +79,8 @@ impl SlaveRecord {
             is_prompt: self.lateness.is_prompt(profile, now),
             owed_replies,
             is_mute: self.presence.is_mute() && !matches!(self.last, Last::Damage(_)),
+            is_offline: self.presence.is_offline(),
+            refused_form: self.habits.refused_form(now),
             is_crowded: self.misses.is_crowded(),
             quirks: self.habits.quirks.list(now),
             diagnosis: self.misses.diagnosis(&self.presence, profile, now),

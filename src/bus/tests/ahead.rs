@@ -199,3 +199,46 @@ fn no_more_blocks_are_polled_than_the_cache_holds_and_the_latest_are_fresh() {
         assert_eq!(script.ask(1, &read(3 * index, 2)).answer.source, Source::Cache);
     }
 }
+
+#[test]
+fn a_block_spans_holes_up_to_max_hole_and_sixteen_times_as_many_bits() {
+    for keys in [BLOCKS, POLL] {
+        let mut script = Script::new(&format!("{keys}\nmax_hole = 4"), healthy);
+        sweep(&mut script, [0, 6, 12, 19, 22]);
+        let asked = std::collections::BTreeSet::from_iter(sweep(&mut script, [0, 6, 12, 19, 22]));
+        assert_eq!(Vec::from_iter(asked), [read(0, 14), read(19, 5)]);
+        // What lies in a hole is nothing that a client is known to want.
+        assert_eq!(script.ask(1, &read(2, 2)).answer.source, Source::Line);
+    }
+    for (window, blocks) in [("0-4095", 2), ("0-3, 20-99", 3)] {
+        let keys = format!("{BLOCKS}\nmax_hole = 1\nbit_offsets = \"{window}\"");
+        let mut script = Script::new(&keys, healthy);
+        for transactions in [3, blocks] {
+            [0, 20, 41].into_iter().for_each(|at| _ = script.expect(1, &request::simple(1, at, 4)));
+            assert_eq!(sweep(&mut script, []).len(), transactions);
+        }
+    }
+}
+
+#[test]
+fn a_hole_that_the_slave_refuses_or_ignores_is_found_and_no_read_fails() {
+    for is_silent in [false, true] {
+        let mut script = Script::new(&format!("{BLOCKS}\nmax_hole = 4"), move |a, pdu| {
+            let (first, count) = word(pdu, 1).zip(word(pdu, 3)).unwrap();
+            match ((first..first + count).contains(&11), is_silent) {
+                (false, _) => healthy(a, pdu),
+                (true, false) => vec![(0, rtu::encode(a, &[0x83, 2]))],
+                (true, true) => Vec::new(),
+            }
+        });
+        let mut round = |pause| {
+            script.pass(pause);
+            sweep(&mut script, (0..16).map(|index| 4 * index))
+        };
+        (0..4).for_each(|_| _ = round(ms(10_000)));
+        assert!(round(ms(10_000)).len() <= 5);
+        // The holes that were left out in the search are tried again.
+        let later = Vec::from_iter((0..120).map(|_| round(ms(30_000))));
+        assert!(later[100..].contains(&vec![read(0, 10), read(12, 50)]), "{:?}", &later[100..]);
+    }
+}

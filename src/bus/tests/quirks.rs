@@ -114,3 +114,29 @@ fn an_echo_is_learnt_behind_every_receiver_and_unlearnt_when_it_stops() {
         script.expect(1, &write(0, 1));
     }
 }
+
+#[test]
+fn single_writes_change_form_on_the_line_and_the_client_sees_only_its_own() {
+    for (setting, asked, sent) in [
+        ("as-multiple", "06 0003 1234", "10 0003 0001 02 1234"),
+        ("as-multiple", "05 0009 FF00", "0F 0009 0001 01 01"),
+        ("as-multiple", "05 0009 0000", "0F 0009 0001 01 00"),
+        ("as-multiple", "05 0009 5500", "05 0009 5500"),
+        ("as-multiple", "10 0003 0001 02 1234", "10 0003 0001 02 1234"),
+        ("as-single", "10 0003 0001 02 1234", "06 0003 1234"),
+        ("as-single", "0F 0009 0001 01 01", "05 0009 FF00"),
+        ("as-single", "0F 0009 0001 01 FE", "05 0009 0000"),
+        ("as-single", "10 0003 0002 04 1234 5678", "10 0003 0002 04 1234 5678"),
+        ("as-single", "06 0003 1234", "06 0003 1234"),
+    ] {
+        let keys = format!("single_writes = \"{setting}\"\nbroadcast = \"acknowledge\"");
+        let mut script = Script::new(&keys, |a, pdu| match a {
+            2 => vec![(0, rtu::encode(a, &[pdu[0] | 0x80, 2]))],
+            _ => only_the_first(a, pdu),
+        });
+        (0..=1).for_each(|unit| _ = script.expect(unit, &hex(asked)));
+        script.expect_failure(2, &hex(asked), Outcome::Exception, 2);
+        script.expect_failure(3, &hex(asked), Outcome::Timeout, 0x0B);
+        assert_eq!(script.asked(), vec![hex(sent); 4]);
+    }
+}

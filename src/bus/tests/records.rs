@@ -62,7 +62,7 @@ impl Records {
             BusEvent::Responded { .. } => {
                 slaves.alive(address);
                 slaves.judge(&asked, (address, &reply), false, now + took, now);
-                slaves.job_answered(&job, now);
+                slaves.job_answered(&job, None, now);
             }
             BusEvent::Late { .. } => {
                 slaves.take_owed((address, &reply), None, now + took, &mut Vec::new());

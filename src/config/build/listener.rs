@@ -31,7 +31,30 @@ pub fn listener(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>, folder: &Path) 
     if listener.serial.is_some() {
         listener.max_clients = 1;
     }
+    check_status_unit(keys, &listener, earlier);
     listener
+}
+
+fn check_status_unit(keys: &mut KeyReader<'_>, listener: &Listener, earlier: &Earlier<'_>) {
+    let Some(unit) = listener.status_unit else { return };
+    let mut slaves = earlier.slaves.iter().filter(|slave| slave.listeners.includes(&listener.name));
+    // A map that answers every unit gives way.
+    let mut maps = earlier.maps.iter().filter(|map| !map.units.covers(&(0..=255)));
+    let slave = slaves.find(|slave| slave.unit == unit).map(|it| format!("slave `{}`", it.name));
+    let map = maps.find(|map| map.holds_for(&listener.name, unit));
+    if let Some(other) = slave.or(map.map(|it| format!("map `{}`", it.name))) {
+        keys.mistake("status_unit", format!("{other} has unit {unit} too. Choose a free unit"));
+    } else if listener
+        .serial
+        .as_ref()
+        .is_some_and(|it| unit == 0 || !it.units.contains(unit.into()))
+    {
+        let cure = "Choose one of the listener's `units`, other than 0";
+        keys.mistake(
+            "status_unit",
+            format!("a serial master gets no reply from unit {unit}. {cure}"),
+        );
+    }
 }
 
 /// Reports a listener that already has `address`.

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::super::report::{Hint, Severity, SlaveReport};
 use super::{OFTEN, error, many, roughly, spelt, table, title, warning};
-use crate::config::Medium;
-use crate::exchange::{Fault, Pattern, SlaveState, round_up};
+use crate::config::{Keyword, Medium, SingleWrites};
+use crate::exchange::{Fault, Pattern, RefusedForm, SlaveState, round_up};
 
 /// What fits in a line on the page.
 const MOST_NAMED: usize = 3;
@@ -83,7 +83,22 @@ pub fn ignores(slave: &SlaveReport) -> Option<Hint> {
             format!("{lacks} {pattern}, so if they are right, set {setting} in {}.", table(slave))
         }
     };
-    Some(warning("request_ignored", finding, advice))
+    let is_as_asked = slave.profile.single_writes == SingleWrites::Asked;
+    let other_form = asks.iter().find_map(|ask| ask.other_form()).filter(|_| is_as_asked);
+    let or = other_form.map(|cure| format!(" {}", other_form_advice(slave, cure)));
+    Some(warning("request_ignored", finding, advice + &or.unwrap_or_default()))
+}
+
+pub fn refuses_form(slave: &SlaveReport) -> Option<Hint> {
+    let RefusedForm { function, cure } = slave.record.refused_form?;
+    let finding = format!("{} refuses to write one item with function {function}", title(slave));
+    Some(warning("single_writes", finding, other_form_advice(slave, cure)))
+}
+
+fn other_form_advice(slave: &SlaveReport, cure: SingleWrites) -> String {
+    let functions = if cure == SingleWrites::Multiple { "15 or 16" } else { "5 or 6" };
+    let (value, place) = (cure.word(), table(slave));
+    format!("If it has function {functions}, set `single_writes = \"{value}\"` in {place}.")
 }
 
 fn is_alive(slave: &SlaveReport) -> bool {

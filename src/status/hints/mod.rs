@@ -61,9 +61,12 @@ pub fn find(report: &Report, date: SystemTime) -> Vec<Hint> {
     hints
 }
 
-/// The hints about the requests that `slave` misses.
+/// The hints about the requests that `slave` misses or refuses.
 pub fn news(bus: &str, link: Medium, slave: &SlaveReport) -> Vec<Hint> {
-    let hints = habits::misses(link, slave).into_iter().chain(habits::ignores(slave));
+    let hints = habits::misses(link, slave)
+        .into_iter()
+        .chain(habits::ignores(slave))
+        .chain(habits::refuses_form(slave));
     hints.map(|hint| Hint { bus: Some(bus.into()), ..about(slave, hint) }).collect()
 }
 

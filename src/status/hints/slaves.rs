@@ -45,6 +45,7 @@ pub fn find(bus: &BusReport) -> Vec<Hint> {
         together(each(&|slave| habits::misses(bus.link, slave)), "miss some requests", None),
         together(each(&held), "are left alone for long, since they owe a reply", None),
         together(each(&habits::ignores), "ignore certain requests", None),
+        together(each(&habits::refuses_form), "refuse one form of a write", None),
         together(each(&habits::swept), "could be read in fewer requests", None),
     ]
     .into_iter()

@@ -246,7 +246,7 @@ fn a_request_that_is_always_ignored_is_named_without_its_data_until_the_client_d
     site.poll(&list, 15_000, 120);
     let words = site.expect(&["request_ignored"]);
     assert!(words.contains("function 3 at offsets 999-1000, function 6 at offset 40."), "{words}");
-    assert!(!words.contains("31337") && !words.contains('`'), "{words}");
+    assert!(!words.contains("31337") && !words.contains("retry_silence"), "{words}");
     assert_eq!(site.logged.last().unwrap().kind, "request_ignored");
     site.poll(&reads(&[(1, 0), (1, 1), (1, 2)]), 15_000, 620);
     site.expect_no_fault();
@@ -259,4 +259,27 @@ fn a_slave_that_is_off_every_night_has_no_habit() {
     site.poll(&reads(&[(1, 0), (1, 1), (2, 0), (1, 2)]), 15_000, 600 * 12 + 100);
     site.expect(&[]);
     assert!(site.logged.is_empty(), "{:#?}", site.logged);
+}
+
+#[test]
+fn a_slave_that_lacks_one_form_of_a_write_gets_single_writes() {
+    let several = |function, data: &[u8]| crate::protocol::request::multiple(function, 4, 1, data);
+    for (request, code, kind, value) in [
+        (write(4, 7), Some(1), "single_writes", "as-multiple"),
+        (vec![5, 0, 4, 0xFF, 0], Some(1), "single_writes", "as-multiple"),
+        (several(16, &[0, 7]), Some(3), "single_writes", "as-single"),
+        (several(15, &[1]), Some(1), "single_writes", "as-single"),
+        (write(4, 7), None, "request_ignored", "as-multiple"),
+    ] {
+        let lacks = request[0];
+        let mut site = Site::new(&[], move |it| match it.pdu[0] == lacks {
+            true => Vec::from_iter(code.map(|code| (5, rtu::encode(1, &[lacks | 0x80, code])))),
+            false => reply(it),
+        });
+        let list = vec![(1, read(0, 1)), (1, request)];
+        site.poll(&list, 5000, 30);
+        assert_eq!(site.logged.last().unwrap().kind, kind);
+        site.cure(&site.expect(&[kind]), &[&format!("single_writes = \"{value}\"")], &list, 5000);
+        site.expect_no_fault();
+    }
 }
