@@ -9,7 +9,7 @@ use crate::route::{Route, Router};
 pub fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.sources().load()?;
     let certificates = crate::service::certificates(&config)?;
-    for warning in certificates.iter().flatten().filter_map(|tls| tls.warning()) {
+    for warning in certificates.iter().flatten().flat_map(|tls| tls.warnings()) {
         tell(format_args!("warning: {warning}"));
     }
     config.warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));

@@ -147,7 +147,9 @@ keys! {
     pub struct TlsFiles in [Listener], under "TLS" {
         certificate: PathBuf,
         private_key: PathBuf,
-        client_ca: PathBuf,
+        /// At least one of this and `client_ca` is present.
+        client_certificates: Option<PathBuf>,
+        client_ca: Option<PathBuf>,
         client_crl: Option<PathBuf>,
     }
     other keys {
@@ -157,9 +159,10 @@ keys! {
         /// Its key, without a passphrase
         private_key: Option<PathBuf> = required("\"/etc/rtugate/private_key.pem\"")
             .only(KeyCase::Tls),
-        /// Accepted authorities and [self-signed clients](security.md#self-signed-clients)
-        client_ca: Option<PathBuf> = required("\"/etc/rtugate/client_ca.pem\"")
-            .only(KeyCase::Tls),
+        /// [Listed clients](security.md#listing-clients). Each admits its holder alone
+        client_certificates: Option<PathBuf> = unset("none").only(KeyCase::Tls),
+        /// [Authorities](security.md#using-an-authority), whose clients are all admitted
+        client_ca: Option<PathBuf> = unset("none").only(KeyCase::Tls),
         /// [Revoked certificates](security.md#revoking-a-certificate)
         client_crl: Option<PathBuf> = unset("none").only(KeyCase::Tls),
     }
@@ -328,7 +331,7 @@ keys! {
     plain keys {
         /// Serves the status page, `/metrics` and `/healthz`. Or `"off"`
         address: Option<SocketAddr> = default("0.0.0.0:9502").or("off").short("http"),
-        /// Who may connect, besides loopback
+        /// Who may connect, besides [the gateway itself](security.md#closing-the-status-page)
         allow: Option<Networks> = unset("anyone"),
         /// Who may see values with `rtugate monitor`, besides loopback
         monitor_allow: Option<Networks> = unset("nobody").short("monitor_allow"),

@@ -1,6 +1,6 @@
 //! What the structs of [`super::keys`] are made of, and what follows from their fields.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -66,6 +66,17 @@ impl Bus {
     /// Modbus TCP has no broadcast: there, 0 is a unit like any other.
     pub fn is_broadcast(&self, address: u8) -> bool {
         address == BROADCAST && self.link.medium().has_line()
+    }
+}
+
+impl Http {
+    /// The gateway's own commands come from loopback, or from `address` if that is no wildcard.
+    pub fn admits(&self, peer: IpAddr) -> bool {
+        let peer = peer.to_canonical();
+        peer == Ipv4Addr::LOCALHOST
+            || peer == Ipv6Addr::LOCALHOST
+            || self.address.is_some_and(|own| own.ip().to_canonical() == peer)
+            || self.allow.as_ref().is_none_or(|networks| networks.contains(peer))
     }
 }
 

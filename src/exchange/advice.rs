@@ -112,7 +112,7 @@ pub fn rejection_advice(rejection: Rejection) -> &'static str {
             "turned a client away, since all others await replies: raise `max_clients`"
         }
         Rejection::Handshake => {
-            "a TLS handshake failed: the client needs a valid certificate from `client_ca`"
+            "a TLS handshake failed: the client needs a valid certificate from `client_ca`, or one in `client_certificates`"
         }
         Rejection::NotModbus => {
             "dropped bytes that are not one intact frame of this listener's `protocol`"

@@ -131,7 +131,7 @@ pub enum Event<'a> {
         listener: &'a str,
         result: Result<&'a Peer, &'a str>,
     },
-    /// When a TLS listener's `server` certificate or first `client_ca` expires.
+    /// When a TLS listener's first certificate in `server`, `client_ca` or `client_certificates` expires.
     Certificate {
         listener: &'a str,
         which: &'static str,

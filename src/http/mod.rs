@@ -13,7 +13,9 @@ use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 
+use crate::config;
 use crate::telemetry::Telemetry;
 
 /// The page's files: path, type and text.
@@ -33,7 +35,11 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
                       frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 /// Never returns.
-pub async fn serve(socket: TcpListener, telemetry: Arc<Telemetry>) {
+pub async fn serve(
+    socket: TcpListener,
+    settings: watch::Receiver<config::Http>,
+    telemetry: Arc<Telemetry>,
+) {
     let mut routes = Router::new()
         .route("/metrics", get(metrics))
         .route("/healthz", get(health))
@@ -44,7 +50,7 @@ pub async fn serve(socket: TcpListener, telemetry: Arc<Telemetry>) {
     }
     let missing = (StatusCode::NOT_FOUND, "not found: try /, /api/status, /metrics or /healthz\n");
     let routes = routes.fallback(missing).layer(map_response(guarded));
-    server::serve(socket, routes.with_state(telemetry)).await;
+    server::serve(socket, settings, routes.with_state(telemetry)).await;
 }
 
 async fn guarded(mut response: Response) -> Response {

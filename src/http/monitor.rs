@@ -33,7 +33,7 @@ pub async fn stream(
         Denied::NotAllowed => refuse(
             StatusCode::FORBIDDEN,
             format!(
-                "traffic is shown only on the gateway's loopback address. Subscription from there, or \
+                "traffic is shown only on the gateway's loopback address. Watch from there, or \
                  add \"{address}\" to `monitor_allow` under [http] and reload"
             ),
         ),

@@ -12,8 +12,12 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until};
+use tracing::debug;
+
+use crate::config;
 
 /// Those of watchers, who have a bound of their own, come on top.
 const MOST_CONNECTIONS: usize = 64;
@@ -57,7 +61,7 @@ impl HttpConnection {
 }
 
 /// At the cap, the oldest connection makes room: idle ones must not keep a health check waiting.
-pub async fn serve(socket: TcpListener, routes: Router) {
+pub async fn serve(socket: TcpListener, settings: watch::Receiver<config::Http>, routes: Router) {
     let mut open: Vec<HttpConnection> = Vec::new();
     loop {
         let Ok((stream, address)) = socket.accept().await else {
@@ -65,10 +69,14 @@ pub async fn serve(socket: TcpListener, routes: Router) {
             sleep(Duration::from_millis(100)).await;
             continue;
         };
+        if !settings.borrow().admits(address.ip()) {
+            debug!(client = %address, "refused by `allow` in [http]");
+            continue;
+        }
         make_room(&mut open).await;
         let streams = Arc::new(());
         let peer = Caller { address, streams: Arc::downgrade(&streams) };
-        let task = tokio::spawn(converse(stream, peer, routes.clone()));
+        let task = tokio::spawn(converse(stream, peer, settings.clone(), routes.clone()));
         open.push(HttpConnection { task, opened: Instant::now(), streams });
     }
 }
@@ -91,7 +99,12 @@ async fn make_room(open: &mut Vec<HttpConnection>) {
     }
 }
 
-async fn converse(stream: TcpStream, peer: Caller, routes: Router) {
+async fn converse(
+    stream: TcpStream,
+    peer: Caller,
+    mut settings: watch::Receiver<config::Http>,
+    routes: Router,
+) {
     let routes = TowerToHyperService::new(routes);
     let service = service_fn(|mut request: Request<Incoming>| {
         request.extensions_mut().insert(peer.clone());
@@ -99,6 +112,10 @@ async fn converse(stream: TcpStream, peer: Caller, routes: Router) {
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEADER_LIMIT).max_buf_size(BUFFER);
-    // A peer's mistake ends its connection, and concerns nobody else.
-    let _ = builder.serve_connection(TokioIo::new(stream), service).await;
+    tokio::select! {
+        biased;
+        _ = settings.wait_for(|settings| !settings.admits(peer.address.ip())) => {}
+        // A peer's mistake ends its connection, and concerns nobody else.
+        _ = builder.serve_connection(TokioIo::new(stream), service) => {}
+    }
 }

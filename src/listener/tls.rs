@@ -1,31 +1,38 @@
 //! Modbus/TCP Security: certificates on both sides, and a role in the client's.
 
+mod file;
 mod key;
 mod trust;
+mod warnings;
 
 use std::io;
-use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use rustls::ServerConfig;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use x509_parser::asn1_rs::{FromDer, Oid, Utf8String};
 use x509_parser::parse_x509_certificate;
 
-use crate::config::{self, Error, TlsFiles};
+use crate::config::{Error, TlsFiles};
+use file::CertificateFile;
 use trust::Trust;
 
 const ROLE: [u64; 9] = [1, 3, 6, 1, 4, 1, 50316, 802, 1];
+/// The DER of ecdsa-with-SHA512 (RFC 5758, section 3.2), which ring lacks.
+const ECDSA_SHA512: [u8; 10] = [6, 8, 0x2A, 0x86, 0x48, 0xCE, 0x3D, 4, 3, 4];
 
 #[derive(Clone)]
 pub struct Tls {
     pub(super) server: Arc<ServerConfig>,
     verifier: Arc<Trust>,
     /// The earliest expiry in each file of certificates.
-    pub(super) expiries: [(&'static str, SystemTime); 2],
+    pub(super) expiries: Vec<(&'static str, SystemTime)>,
+    warnings: Vec<String>,
+    /// The one of `warnings` that can explain a failed handshake.
+    unusable_keys: Option<String>,
 }
 
 #[derive(Default)]
@@ -35,43 +42,50 @@ pub struct Identity {
 }
 
 impl Tls {
-    pub fn load(
-        TlsFiles { certificate, private_key, client_ca, client_crl }: &TlsFiles,
-    ) -> Result<Self, Error> {
-        let (chain, server_expiry) = certificates(certificate)?;
-        let (listed, ca_expiry) = certificates(client_ca)?;
-        let key = PrivateKeyDer::from_pem_slice(config::read_text(private_key)?.as_bytes())
-            .map_err(|_| {
-                let cure = "`private_key` must be a PEM file without a passphrase";
-                Error::at(private_key.display(), format!("there is no private key in it. {cure}"))
-            })?;
+    pub fn load(files: &TlsFiles) -> Result<Self, Error> {
         #[allow(
             deprecated,
             reason = "ring has no post-quantum algorithms, but cross-compiles easily"
         )]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let verifier = Arc::new(Trust::load(listed, client_ca, client_crl.as_deref(), &provider)?);
-        verifier.warning.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let server = ServerConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .and_then(|builder| {
-                builder.with_client_cert_verifier(verifier.clone()).with_single_cert(chain, key)
-            });
-        let server = server.map_err(|error| {
+        let chain = CertificateFile::read(&files.certificate)?;
+        let client_ca = files.client_ca.as_deref().map(CertificateFile::read).transpose()?;
+        let clients = files.client_certificates.as_deref().map(CertificateFile::read_or_empty);
+        let (client_ca, clients) = (client_ca.unwrap_or_default(), clients.transpose()?);
+        let is_nobody_listed = clients.as_ref().filter(|it| it.all.is_empty()).map(warnings::empty);
+        let clients = clients.unwrap_or_default();
+        let key = key::load_private(&files.private_key, &chain, &provider)?;
+        let verifier = Trust::load(&clients, &client_ca, files.client_crl.as_deref(), &provider)?;
+        let verifier = Arc::new(verifier);
+
+        let unusable = |error| {
             let cure =
                 "It must be X.509 version 3, come first in the file, and match `private_key`";
-            Error::at(
-                certificate.display(),
-                format!("the certificate cannot be used: {error}. {cure}"),
-            )
-        })?;
-        let expiries = [("server", server_expiry), ("client_ca", ca_expiry)];
-        Ok(Self { server: Arc::new(server), verifier, expiries })
+            chain.error(format!("the certificate cannot be used: {error}. {cure}"))
+        };
+        let own = CertifiedKey::new(chain.all.clone(), key);
+        own.keys_match().map_err(unusable)?;
+        let server = ServerConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()
+            .map_err(unusable)?
+            .with_client_cert_verifier(verifier.clone())
+            .with_cert_resolver(Arc::new(SingleCertAndKey::from(own)));
+
+        let algorithms = &provider.signature_verification_algorithms;
+        let unusable_keys = warnings::unusable_keys([&clients, &client_ca], algorithms);
+        let mut warnings = warnings::all(&chain, &clients, &client_ca);
+        warnings.extend(unusable_keys.clone().into_iter().chain(is_nobody_listed));
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let expiries =
+            [("server", chain), ("client_ca", client_ca), ("client_certificates", clients)];
+        let expiries = expiries.iter().filter_map(|(which, file)| Some((*which, file.expiry()?)));
+        let (server, expiries) = (Arc::new(server), expiries.collect());
+        Ok(Self { server, verifier, expiries, warnings, unusable_keys })
     }
 
-    /// What is wrong with certificates in `client_ca` that do not keep the others from working.
-    pub fn warning(&self) -> Option<&str> {
-        self.verifier.warning.as_deref()
+    /// What is wrong with certificates that do not keep the listener from working.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
     /// Why a handshake failed.
@@ -81,21 +95,34 @@ impl Tls {
             UnsupportedSignatureAlgorithmForPublicKeyContext,
         };
         use rustls::Error::{General, InvalidCertificate, NoCertificatesPresented};
-        match (error.get_ref().and_then(|inner| inner.downcast_ref()), self.warning()) {
-            (Some(General(why)), _) => why.clone(),
+        let why = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(General(why)) => return why.clone(),
+            Some(InvalidCertificate(UnsupportedSignatureAlgorithmContext {
+                signature_algorithm_id: id,
+                ..
+            })) => {
+                let how = if *id == ECDSA_SHA512 {
+                    "ECDSA with SHA-512"
+                } else {
+                    "an algorithm such as SHA-1"
+                };
+                format!(
+                    "a certificate in its chain is signed by {how}, which rtugate cannot verify. Issue \
+                     that again with SHA-256 or SHA-384, or list the client in `client_certificates`"
+                )
+            }
             // A client whose key fits none of our signature schemes shows no certificate.
-            (
-                Some(
-                    NoCertificatesPresented
-                    | InvalidCertificate(
-                        BadSignature
-                        | UnsupportedSignatureAlgorithmContext { .. }
-                        | UnsupportedSignatureAlgorithmForPublicKeyContext { .. },
-                    ),
+            Some(
+                NoCertificatesPresented
+                | InvalidCertificate(
+                    BadSignature | UnsupportedSignatureAlgorithmForPublicKeyContext { .. },
                 ),
-                Some(warning),
-            ) => format!("{error}. A possible cause: {warning}"),
-            _ => error.to_string(),
+            ) => error.to_string(),
+            _ => return error.to_string(),
+        };
+        match &self.unusable_keys {
+            Some(warning) => format!("{why}. A possible cause: {warning}"),
+            None => why,
         }
     }
 
@@ -118,19 +145,4 @@ fn role(certificate: &CertificateDer<'_>) -> Option<String> {
     let extension = certificate.get_extension_unique(&Oid::from(&ROLE).ok()?).ok()??;
     let (rest, role) = Utf8String::from_der(extension.value).ok()?;
     rest.is_empty().then(|| role.string())
-}
-
-fn certificates(path: &Path) -> Result<(Vec<CertificateDer<'static>>, SystemTime), Error> {
-    let text = config::read_text(path)?;
-    let all: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
-        .collect::<Result<_, _>>()
-        .unwrap_or_default();
-    let expiry = |der: &CertificateDer<'_>| {
-        Some(parse_x509_certificate(der).ok()?.1.validity().not_after.timestamp())
-    };
-    let earliest = all.iter().map(expiry).min().flatten().ok_or_else(|| {
-        let cure = "It must be PEM: `openssl x509 -inform der` converts a binary one";
-        Error::at(path.display(), format!("there is no readable certificate in it. {cure}"))
-    })?;
-    Ok((all, UNIX_EPOCH + Duration::from_secs(earliest.max(0).unsigned_abs())))
 }

@@ -132,7 +132,7 @@ impl Gateway {
     fn start(config: Config) -> Result<(Self, Bound), Error> {
         let certificates = certificates(&config)?;
         let telemetry = Arc::new(Telemetry::new().map_err(io::Error::other)?);
-        let servers = Servers::new(telemetry.clone())?;
+        let servers = Servers::new(&config.http, telemetry.clone())?;
         let claims = servers.claim(&config)?;
         let summary = summary::of(&config, &claims.bound());
         info!("rtugate {} is {summary}", env!("CARGO_PKG_VERSION"));
@@ -152,7 +152,7 @@ impl Gateway {
         let site = Rc::new(Site { router: Router::new(config.clone()), buses });
         let parts = config.listeners.iter().cloned().zip(certificates);
         let policies = parts.map(|(config, tls)| Policy { config, tls, site: site.clone() });
-        self.servers.apply(policies.collect(), claims);
+        self.servers.apply(policies.collect(), &config.http, claims);
         Ok(())
     }
 

@@ -11,11 +11,12 @@ use std::sync::Arc;
 use rustix::process::setpriority_process;
 use tokio::net::{TcpListener, UdpSocket};
 use tokio::runtime::{Builder, Handle};
+use tokio::sync::watch;
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::bind::{Binding, Claim};
 use super::{Bound, Error};
-use crate::config::{Config, Protocol};
+use crate::config::{Config, Http, Protocol};
 use crate::listener::{self, Listener, Policy};
 use crate::pairing::pair_up;
 use crate::telemetry::Telemetry;
@@ -23,6 +24,7 @@ use crate::telemetry::Telemetry;
 pub struct Servers {
     telemetry: Arc<Telemetry>,
     background: Handle,
+    http: watch::Sender<Http>,
     listeners: Vec<Rc<Listener>>,
     /// Those that have stopped, while their clients take their last replies.
     stopped: Vec<Weak<Listener>>,
@@ -62,10 +64,11 @@ impl Claims {
 }
 
 impl Servers {
-    pub fn new(telemetry: Arc<Telemetry>) -> io::Result<Self> {
+    pub fn new(http: &Http, telemetry: Arc<Telemetry>) -> io::Result<Self> {
         Ok(Self {
             telemetry,
             background: background()?,
+            http: watch::Sender::new(http.clone()),
             listeners: Vec::new(),
             stopped: Vec::new(),
             sockets: Vec::new(),
@@ -108,7 +111,8 @@ impl Servers {
     }
 
     /// A listener keeps its clients if its name, `protocol` and socket or port stay. Any other stops.
-    pub fn apply(&mut self, policies: Vec<Policy>, claims: &Claims) {
+    pub fn apply(&mut self, policies: Vec<Policy>, http: &Http, claims: &Claims) {
+        self.http.send_replace(http.clone());
         let is_reload = !self.listeners.is_empty();
         let is_same = |old: &Rc<Listener>, new: &Policy| old.continues_as(&new.config);
         let kept = pair_up(&mut self.listeners, &policies, &[is_same]);
@@ -168,9 +172,10 @@ impl Servers {
 
     fn serve_http(&mut self, socket: &Owned) {
         let (telemetry, claim) = (self.telemetry.clone(), socket.claim.clone());
+        let settings = self.http.subscribe();
         let serve = async move {
             let socket = claim.socket(None, &telemetry).await?;
-            crate::http::serve(TcpListener::from_std(socket.into())?, telemetry).await;
+            crate::http::serve(TcpListener::from_std(socket.into())?, settings, telemetry).await;
             Ok(())
         };
         self.sockets

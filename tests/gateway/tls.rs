@@ -1,5 +1,6 @@
 //! Modbus/TCP Security.
 
+mod client_certificates;
 mod listed;
 
 use std::time::Instant;

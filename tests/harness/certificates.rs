@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use rcgen::{
     BasicConstraints, CertificateParams, CertificateRevocationListParams, CertifiedIssuer,
-    CustomExtension, DnType, IsCa, KeyIdMethod, KeyPair, RevokedCertParams, date_time_ymd,
+    CustomExtension, DnType, IsCa, KeyIdMethod, KeyPair, KeyUsagePurpose, RevokedCertParams,
+    date_time_ymd,
 };
 use rustls::pki_types::PrivateKeyDer;
 use rustls::{
@@ -30,9 +31,17 @@ functions = ["read"]
 roles = ["operator"]
 functions = ["write"]"#;
 
+/// The first configuration under a heading of the security guide.
+pub fn security_recipe(heading: &str) -> &'static str {
+    let guide = include_str!("../../docs/security.md");
+    let (_, section) = guide.split_once(&format!("# {heading}\n")).unwrap();
+    section.split_once("```toml\n").unwrap().1.split_once("```").unwrap().0
+}
+
 pub fn authority() -> Authority {
     let mut params = CertificateParams::default();
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap()
 }
 

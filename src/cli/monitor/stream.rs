@@ -33,7 +33,8 @@ impl Feed {
         let unreachable = |why: &dyn Display| {
             Failure::Runtime(format!(
                 "cannot watch a gateway at {address}: {why}. Check that it runs, and give its \
-                 HTTP address (`address` under [http]), not the Modbus one"
+                 HTTP address (`address` under [http]), not the Modbus one. If [http] has \
+                 `allow`, this host must be in it"
             ))
         };
         let response = match timeout(CONNECT_LIMIT, net::get(target, &path(filter))).await {
@@ -75,7 +76,9 @@ impl Feed {
                     self.unread.extend_from_slice(&frame.into_data().unwrap_or_default());
                     continue;
                 }
-                Ok(_) => "it has stopped, or nothing was read from it for a minute",
+                Ok(_) => {
+                    "it has stopped, `allow` in [http] has changed, or nothing was read from it for a minute"
+                }
                 Err(_) => "it has fallen silent. Check the network",
             };
             return Err(Failure::Runtime(format!("lost the gateway at {}: {why}", self.address)));

@@ -27,7 +27,7 @@ pub fn listener(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>, folder: &Path) 
     let mut listener =
         Listener::read(keys, keys.name(), address, serial, protocol, bus, None, None);
     listener.rules = rules(keys, &earlier.rules);
-    listener.tls = tls_files(keys, folder);
+    listener.tls = tls_files(keys, protocol, folder);
     if listener.serial.is_some() {
         listener.max_clients = 1;
     }
@@ -64,9 +64,23 @@ fn rules(keys: &mut KeyReader<'_>, known: &[Rule]) -> Option<Vec<Rule>> {
 }
 
 /// `None` on other protocols, where these keys are refused.
-fn tls_files(keys: &mut KeyReader<'_>, folder: &Path) -> Option<TlsFiles> {
-    let [certificate, private_key, client_ca, client_crl] =
-        [TlsFiles::certificate, TlsFiles::private_key, TlsFiles::client_ca, TlsFiles::client_crl]
-            .map(|read| read(keys).map(|path| folder.join(path)));
-    Some(TlsFiles::read(keys, certificate?, private_key?, client_ca?, client_crl))
+fn tls_files(keys: &mut KeyReader<'_>, protocol: Protocol, folder: &Path) -> Option<TlsFiles> {
+    let files = [
+        TlsFiles::certificate,
+        TlsFiles::private_key,
+        TlsFiles::client_certificates,
+        TlsFiles::client_ca,
+        TlsFiles::client_crl,
+    ];
+    let [certificate, private_key, clients, client_ca, client_crl] =
+        files.map(|read| read(keys).map(|path| folder.join(path)));
+    if protocol == Protocol::Tls && !keys.has("client_certificates") && !keys.has("client_ca") {
+        let message = format!(
+            "{} needs `client_ca` or `client_certificates`, to know whom to admit. Write \
+             client_certificates = \"/etc/rtugate/clients.pem\"",
+            keys.table.heading()
+        );
+        keys.mistake("client_ca", message);
+    }
+    Some(TlsFiles::read(keys, certificate?, private_key?, clients, client_ca, client_crl))
 }

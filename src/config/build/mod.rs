@@ -88,6 +88,7 @@ pub fn config(
     out.error.check()?;
     rule::refuse_unused(&site)?;
     warnings.extend(warnings::all(&site));
+    warnings.extend(warnings::shut_out_monitors(&http));
     let Earlier { buses, slaves, maps, listeners, .. } = site;
     Ok(Config { listeners, http, log, buses, slaves, maps, effective: out.effective, warnings })
 }

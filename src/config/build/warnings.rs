@@ -1,13 +1,27 @@
 //! What is valid, but probably not meant.
 
+use ipnet::IpNet;
+
 use super::Earlier;
-use crate::config::{Listener, Rule, Slave};
+use crate::config::{Http, Listener, Rule, Slave};
 
 pub fn all(site: &Earlier<'_>) -> Vec<String> {
     (site.listeners.iter().flat_map(|listener| second_ids(listener, site)))
         .chain(site.slaves.iter().filter_map(|slave| diverted(slave, &site.listeners)))
         .chain(site.slaves.iter().filter_map(|slave| bypassed(slave, site)))
         .collect()
+}
+
+/// Warns of hosts that may follow the traffic, but may not connect.
+pub fn shut_out_monitors(http: &Http) -> Option<String> {
+    let allowed = &http.allow.as_ref()?.0;
+    let can_connect = |network: &IpNet| {
+        http.admits(network.addr()) || allowed.iter().any(|part| network.contains(part))
+    };
+    let network = http.monitor_allow.as_ref()?.0.iter().find(|network| !can_connect(network))?;
+    Some(format!(
+        "`monitor_allow` has {network}, which `allow` in [http] shuts out. Add it to `allow` too"
+    ))
 }
 
 /// Warns of rules that leave a slave's unit id out, but take in the number of its address.

@@ -1,6 +1,6 @@
-//! Which client certificates are accepted: those that `client_ca` lists, and those that its
-//! authorities have issued, unless `client_crl` revokes them. One of X.509 version 1, which webpki
-//! refuses, is accepted only if it is listed.
+//! Which client certificates are accepted: those that `client_certificates` or `client_ca` lists,
+//! and those that the authorities in `client_ca` have issued, unless `client_crl` revokes them. One
+//! of X.509 version 1, which webpki refuses, is accepted only if it is listed.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -19,11 +19,14 @@ use x509_parser::certificate::X509Certificate;
 use x509_parser::x509::X509Version;
 use x509_parser::{parse_x509_certificate, parse_x509_crl};
 
-use super::key::{is_usable, verify_tls12_signature};
+use super::file::CertificateFile;
+use super::key::{VERIFIABLE, is_usable, kind, verify_tls12_signature};
 use crate::config::{self, Error};
 
 const UNLISTED_VERSION_1: &str = "its certificate is X.509 version 1: issue it again as version 3, \
-    which any extension makes it. Or append it to `client_ca`, if its holder may issue certificates";
+    which any extension makes it. Or append it to `client_certificates`";
+/// A handshake has 65535 bytes for its extensions, of which the hints are one.
+const MOST_HINT_BYTES: usize = 60_000;
 
 /// The issuer's name and the serial number of each revoked certificate.
 type Revoked = BTreeSet<(Vec<u8>, Vec<u8>)>;
@@ -31,57 +34,72 @@ type Revoked = BTreeSet<(Vec<u8>, Vec<u8>)>;
 #[derive(Debug)]
 pub struct Trust {
     listed: Vec<CertificateDer<'static>>,
-    /// There is none if `client_ca` lists only clients.
+    /// There is none unless `client_ca` lists an authority.
     authorities: Option<Arc<dyn ClientCertVerifier>>,
     revoked: Revoked,
     /// They tell a client which of its certificates to show.
     hints: Vec<DistinguishedName>,
     algorithms: WebPkiSupportedAlgorithms,
-    /// Names the listed certificates whose keys cannot be used.
-    pub warning: Option<String>,
 }
 
 impl Trust {
-    /// `listed` are the certificates in the file `client_ca`.
     pub fn load(
-        listed: Vec<CertificateDer<'static>>,
-        client_ca: &Path,
+        clients: &CertificateFile,
+        client_ca: &CertificateFile,
         client_crl: Option<&Path>,
         provider: &Arc<CryptoProvider>,
     ) -> Result<Self, Error> {
         let bad = |error: &dyn std::error::Error| {
-            let cure = "`client_ca` must hold the CA's certificate, or the client's own";
-            Error::at(client_ca.display(), format!("{error}. {cure}"))
+            client_ca.error(format!("{error}. `client_ca` must hold the CA's certificate"))
         };
-        let parsed = listed.iter().map(|der| parse_x509_certificate(der).map(|(_, parsed)| parsed));
-        let parsed: Vec<_> = parsed.collect::<Result<_, _>>().map_err(|error| bad(&error))?;
+        let parsed: Vec<_> = clients.parsed().chain(client_ca.parsed()).collect();
         let revoked =
             client_crl.map(|path| revoked(path, &parsed)).transpose()?.unwrap_or_default();
-        let (mut roots, mut hints) = (RootCertStore::empty(), Vec::new());
-        for (der, certificate) in listed.iter().zip(&parsed) {
-            // A client that could issue certificates could give itself any role.
-            let is_client = super::role(der).is_some()
-                || matches!(certificate.basic_constraints(), Ok(Some(basic)) if !basic.value.ca);
-            let hint = if is_client { certificate.issuer() } else { certificate.subject() };
-            hints.push(hint.as_raw().to_vec().into());
-            if !is_client && !revoked.contains(&key(certificate)) {
+        let mut roots = RootCertStore::empty();
+        let mut hints: Vec<_> = clients.parsed().map(|it| it.issuer().as_raw().to_vec()).collect();
+        for (der, certificate) in client_ca.all.iter().zip(client_ca.parsed()) {
+            let issues = may_issue(der, &certificate);
+            let hint = if issues { certificate.subject() } else { certificate.issuer() };
+            hints.push(hint.as_raw().to_vec());
+            if issues && !revoked.contains(&key(&certificate)) {
                 roots.add(der.clone()).map_err(|error| bad(&error))?;
             }
+        }
+        // With no hints, a client shows whichever certificate it has.
+        if hints.iter().map(|name| 2 + name.len()).sum::<usize>() > MOST_HINT_BYTES {
+            hints.clear();
         }
         let authorities = (!roots.is_empty()).then(|| {
             WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()
         });
-        let authorities = authorities.transpose().map_err(|error| bad(&error))?;
-        let algorithms = provider.signature_verification_algorithms;
-        let unusable = parsed.iter().filter(|it| !is_usable(it.public_key(), &algorithms));
-        let names: Vec<_> = unusable.map(|it| it.subject().to_string()).collect();
-        let warning = (!names.is_empty()).then(|| {
-            let (file, names) = (client_ca.display(), names.join(" and of "));
-            let cure = "Make a new one: P-256, P-384, Ed25519, or RSA of 2048 to 8192 bits";
-            format!("{file}: the key of {names} is of a kind that rtugate cannot verify. {cure}")
-        });
-        Ok(Self { listed, authorities, revoked, hints, algorithms, warning })
+        Ok(Self {
+            listed: [&clients.all[..], &client_ca.all].concat(),
+            authorities: authorities.transpose().map_err(|error| bad(&error))?,
+            revoked,
+            hints: hints.into_iter().map(Into::into).collect(),
+            algorithms: provider.signature_verification_algorithms,
+        })
     }
+
+    /// Says what is wrong with a key, where ring would only say that its signature is bad.
+    fn check_key(&self, der: &CertificateDer<'_>, whose: &str) -> Result<(), rustls::Error> {
+        let Some(certificate) =
+            parse(der).ok().filter(|it| !is_usable(it.public_key(), &self.algorithms))
+        else {
+            return Ok(());
+        };
+        let kind = kind(certificate.public_key());
+        Err(rustls::Error::General(format!(
+            "{whose} key is {kind} that rtugate cannot verify. Make a new one: {VERIFIABLE}"
+        )))
+    }
+}
+
+/// Whether a certificate in `client_ca` vouches for others. One with a role or CA:FALSE is plainly
+/// a client's, and a client that could issue certificates could give itself any role.
+pub fn may_issue(der: &CertificateDer<'_>, certificate: &X509Certificate<'_>) -> bool {
+    super::role(der).is_none()
+        && !matches!(certificate.basic_constraints(), Ok(Some(basic)) if !basic.value.ca)
 }
 
 fn key(certificate: &X509Certificate<'_>) -> (Vec<u8>, Vec<u8>) {
@@ -110,7 +128,9 @@ fn revoked(path: &Path, listed: &[X509Certificate<'_>]) -> Result<Revoked, Error
         // Otherwise the wrong file would silently revoke nobody.
         if !known.any(|name| name.as_raw() == issuer.as_raw()) {
             let cure = "Use the list of the clients' CA, or add this issuer to `client_ca`";
-            let why = format!("it has a list from \"{issuer}\", who is not in `client_ca`. {cure}");
+            let why = format!(
+                "it has a list from \"{issuer}\", who is not in `client_ca` and issued nothing in `client_certificates`. {cure}"
+            );
             return Err(Error::at(path.display(), why));
         }
         let serials = list.iter_revoked_certificates().map(|entry| entry.serial().to_bytes_be());
@@ -146,13 +166,17 @@ impl ClientCertVerifier for Trust {
         issuers: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
+        self.check_key(own, "its")?;
         let is_listed = self.listed.iter().any(|listed| listed == own);
         if !is_listed {
             if version_1(own).is_some() {
                 return Err(rustls::Error::General(UNLISTED_VERSION_1.to_owned()));
             }
             let authorities = self.authorities.as_ref().ok_or(CertificateError::UnknownIssuer)?;
-            authorities.verify_client_cert(own, issuers, now)?;
+            if let Err(error) = authorities.verify_client_cert(own, issuers, now) {
+                issuers.iter().try_for_each(|issuer| self.check_key(issuer, "an issuer's"))?;
+                return Err(error);
+            }
         }
         for der in [own].into_iter().chain(issuers).filter(|_| !self.revoked.is_empty()) {
             if self.revoked.contains(&key(&parse(der)?)) {
