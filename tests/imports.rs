@@ -67,6 +67,7 @@ fn each_name_of_a_type_has_one_meaning() {
             let mut words = line.split([' ', '<', '(', ';', ':']).filter(|it| !it.is_empty());
             let first = words.find(|word| !matches!(*word, "pub" | "super)" | "crate)"));
             if let (Some("struct" | "enum" | "trait"), Some(name)) = (first, words.next())
+                && name.starts_with(char::is_uppercase)
                 && !may_repeat.contains(&name)
                 && let Some(other) = homes.insert(name.to_owned(), file.clone())
             {
