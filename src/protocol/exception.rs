@@ -18,10 +18,11 @@ pub fn reply(request: &[u8], code: u8) -> Bytes {
     Bytes::from(vec![super::request::function(request) | FLAG, code])
 }
 
-/// The exception code, if `reply` is an exception.
+/// The exception code, if `reply` is an exception. With `strict = false`, one can have any length.
 pub fn code(reply: &[u8]) -> Option<u8> {
     match *reply {
-        [function, code] if function & FLAG != 0 => Some(code),
+        [function, code, ..] if function & FLAG != 0 => Some(code),
+        [function] if function & FLAG != 0 => Some(DEVICE_FAILURE),
         _ => None,
     }
 }

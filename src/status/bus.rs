@@ -80,6 +80,9 @@ impl BusAccount {
             if old.link != config.link || *slave.profile(config) != before {
                 slave.sweeps = Sweeps::default();
             }
+            if old.link != config.link {
+                (slave.is_there, slave.sighted) = (false, None);
+            }
         }
         for (address, identity) in identities {
             figures.slave(address).identity = Some(Arc::new(identity));
@@ -123,7 +126,7 @@ impl BusAccount {
             BusEvent::Responded { address, after, exception } => {
                 figures.tallies.reply(now, exception.is_some());
                 figures.reopens.answered(address, now);
-                self.heard(address, now).responded(now, after, exception.is_some());
+                self.heard(address, now).responded(now, after, exception);
             }
             BusEvent::Late { address, by, timeout } => {
                 figures.fault(now, Fault::Late, 1);
@@ -145,6 +148,9 @@ impl BusAccount {
             }
             // An address may get its row only after the last change of its record.
             BusEvent::Record { address, ref snapshot } => {
+                if snapshot.is_offline && figures.find(address).is_ok() {
+                    figures.slave(address).is_there = false;
+                }
                 let before = figures.records.insert(address, Arc::new(snapshot.clone()));
                 let before = before.unwrap_or_default();
                 let is_news = before.diagnosis != snapshot.diagnosis
@@ -192,13 +198,10 @@ impl BusAccount {
 
     pub fn sighting(&self, address: u8, now: Duration) -> Sighting {
         let figures = &self.figures;
-        let answered = figures.find(address).ok().and_then(|at| figures.slaves[at].1.last_answer);
-        let is_in = |it: &Arc<Snapshot>| !it.is_offline && it.state != SlaveState::Unknown;
+        let slave = figures.find(address).ok().map(|at| &figures.slaves[at].1);
         Sighting {
-            is_there: figures.up
-                && answered.is_some()
-                && figures.records.get(&address).is_some_and(is_in),
-            age: answered.map(|then| now.saturating_sub(then)),
+            is_there: figures.up && slave.is_some_and(|it| it.is_there),
+            age: slave.and_then(|it| it.sighted).map(|then| now.saturating_sub(then)),
         }
     }
 

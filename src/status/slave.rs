@@ -10,6 +10,7 @@ use super::sweep::Sweeps;
 use super::tally::Tallies;
 use crate::config::{self, Profile};
 use crate::exchange::{Fault, PERSISTENT, REMEMBERED, SlaveState, Snapshot, Wait};
+use crate::protocol::exception::{PATH_UNAVAILABLE, TARGET_FAILED};
 
 /// What the configuration says of an address.
 pub struct Naming {
@@ -28,6 +29,10 @@ pub struct SlaveFigures {
     pub sweeps: Sweeps,
     /// In time or late.
     pub last_answer: Option<Duration>,
+    /// For the status unit: when the slave itself last answered, on this device.
+    pub sighted: Option<Duration>,
+    /// It has not been offline or out of reach since then.
+    pub is_there: bool,
     /// Its first timeout since then.
     missing_since: Option<Duration>,
     pub last_failure: Duration,
@@ -38,15 +43,19 @@ pub struct SlaveFigures {
 }
 
 impl SlaveFigures {
-    pub fn responded(&mut self, now: Duration, after: Duration, exception: bool) {
-        self.tallies.reply(now, exception);
+    pub fn responded(&mut self, now: Duration, after: Duration, exception: Option<u8>) {
+        self.tallies.reply(now, exception.is_some());
         self.responses.add(now, after);
+        // These come from another gateway, which could not reach it.
+        self.is_there = !matches!(exception, Some(PATH_UNAVAILABLE | TARGET_FAILED));
+        self.sighted = self.is_there.then_some(now).or(self.sighted);
         (self.last_answer, self.missing_since) = (Some(now), None);
     }
 
     pub fn late(&mut self, now: Duration, after: Duration) {
         self.tallies.fault(now, Fault::Late, 1);
         self.lates.add(now, after);
+        (self.is_there, self.sighted) = (true, Some(now));
         (self.last_answer, self.missing_since) = (Some(now), None);
     }
 

@@ -263,3 +263,19 @@ fn the_reference_has_every_field() {
     scene.bus(BusEvent::Waiting { address, reason, most: ms(1000) });
     check(&scene.json(), &std::fs::read_to_string("docs/status.md").unwrap());
 }
+
+#[test]
+fn a_slave_is_there_until_it_is_offline_or_its_bus_has_another_device() {
+    let mut scene = Scene::new("");
+    let is_there = |scene: &Scene| lock(&scene.status.buses)[0].sighting(1, scene.now).is_there;
+    for (misses, expected) in [(1, true), (9, false), (0, true)] {
+        scene.replies(1, 1);
+        scene.faults(1, Fault::Timeout, misses);
+        assert_eq!(is_there(&scene), expected, "{misses}");
+    }
+    let other =
+        crate::config::parse("[bus.main]\ndevice = \"/dev/zero\"", "a".as_ref(), &[]).unwrap();
+    scene.record(Event::Configured(&other));
+    scene.faults(1, Fault::Timeout, 1);
+    assert!(!is_there(&scene));
+}

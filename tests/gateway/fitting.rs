@@ -56,6 +56,30 @@ fn rules_and_metrics_follow_the_write_that_the_client_asked() {
 }
 
 #[test]
+fn a_refusal_of_odd_length_does_not_confirm_a_rewritten_write() {
+    let site = Site::new();
+    let _line = site.plug(|address, _| at_once(rtu(address, &[0x90, 2, 0])));
+    let gateway = site.start("strict = false\nsingle_writes = \"as-multiple\"");
+    assert_eq!(gateway.client().ask(1, &write(3, 4)), [0x86, 2]);
+}
+
+#[test]
+fn a_slave_is_not_there_behind_a_gateway_that_cannot_reach_it() {
+    let site = Site::new();
+    let _line = site.plug(|address, pdu| match address {
+        2 => at_once(rtu(2, &exception(pdu, 0x0B))),
+        _ => healthy(address, pdu),
+    });
+    let listener = "[listener.plc]\naddress = \"127.0.0.1:0\"\nstatus_unit = 250";
+    let gateway = site.start(listener);
+    let mut client = Client::connect(gateway.listeners[0]);
+    client.await_service();
+    assert_eq!(client.ask(2, &read(0, 1)), [0x83, 0x0B]);
+    assert_eq!(client.ask(250, &hex("02 0001 0002")), [2, 1, 0b01]);
+    assert_eq!(client.ask(250, &hex("04 0002 0001")), [4, 2, 255, 255]);
+}
+
+#[test]
 fn the_status_unit_follows_its_listeners_units_maps_rules_and_reloads() {
     let site = Site::new();
     let line =

@@ -23,12 +23,13 @@ impl CertificateFile {
         Self::from_pem(path, &config::read_text(path)?)
     }
 
-    /// If a blank file were a mistake, the reload that shuts out the last client would fail.
+    /// If a file of comments were a mistake, the reload that shuts out the last client would fail.
     pub fn read_or_empty(path: &Path) -> Result<Self, Error> {
-        match config::read_text(path)?.as_str() {
-            text if text.trim().is_empty() => Ok(Self { path: path.into(), all: Vec::new() }),
-            text => Self::from_pem(path, text),
+        let text = config::read_text(path)?;
+        if text.lines().map(str::trim).all(|line| line.is_empty() || line.starts_with('#')) {
+            return Ok(Self { path: path.into(), all: Vec::new() });
         }
+        Self::from_pem(path, &text)
     }
 
     fn from_pem(path: &Path, text: &str) -> Result<Self, Error> {

@@ -9,7 +9,7 @@ const KEY: &str = "client_certificates = \"clients.pem\"";
 
 fn list(site: &Site, clients: &[&Authority]) {
     let text: String = clients.iter().map(|client| client.pem()).collect();
-    std::fs::write(site.path("clients.pem"), text).unwrap();
+    std::fs::write(site.path("clients.pem"), format!("# the panels\n{text}")).unwrap();
 }
 
 fn without_client_ca() -> String {
