@@ -21,6 +21,7 @@ pub struct Master {
     overheard: BTreeSet<u8>,
     quirk: Option<Quirk>,
     fault: Option<Fault>,
+    heard_echo: bool,
 }
 
 impl Master {
@@ -46,6 +47,7 @@ impl Master {
                         overheard: BTreeSet::new(),
                         quirk: None,
                         fault: None,
+                        heard_echo: false,
                     });
                 }
             }
@@ -66,6 +68,11 @@ impl Master {
     /// The last thing that was wrong with what the last request brought.
     pub fn fault(&self) -> Option<Fault> {
         self.fault
+    }
+
+    /// Whether a request has come back although `echo` is off.
+    pub fn heard_echo(&self) -> bool {
+        self.heard_echo
     }
 
     /// The addresses of the intact frames that were dropped since the last call: late, or unasked.
@@ -99,6 +106,7 @@ impl Master {
                         self.fault = Some(kind);
                     }
                     BusEvent::Quirk { quirk, .. } => self.quirk = Some(quirk),
+                    BusEvent::Echo => self.heard_echo = true,
                     _ => {}
                 }
             }

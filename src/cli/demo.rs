@@ -22,6 +22,9 @@ pub struct Args {
     /// Add a dead slave, a slow one and line noise
     #[arg(long)]
     faults: bool,
+    /// Run only the line and its devices, with no gateway, to try setup or scan on it
+    #[arg(long, conflicts_with_all = ["listen", "http"])]
+    line_only: bool,
 }
 
 /// Unit, name, what it is, and its other keys.
@@ -51,6 +54,12 @@ pub fn run(args: Args) -> Result<(), Failure> {
             "cannot make the simulated line: {error}. It needs /dev/ptmx, and devpts on /dev/pts"
         ))
     })?;
+    if args.line_only {
+        print(super::setup::invitation(line.path()))?;
+        loop {
+            std::thread::park();
+        }
+    }
     let text = configuration(line.path(), args.faults);
     // RTUGATE_* variables are left out: they could send the demo's traffic to a real line.
     let flags = [

@@ -17,6 +17,7 @@ mod read;
 mod run;
 mod scan;
 mod settings;
+mod setup;
 mod write;
 
 use std::process::ExitCode;
@@ -40,6 +41,8 @@ enum Command {
     Run(settings::Settings),
     /// Run the gateway on a simulated line with five devices
     Demo(demo::Args),
+    /// Find the port and its slaves, and write the configuration
+    Setup(setup::Args),
     /// Validate a configuration, and print the settings in effect
     Check(settings::Settings),
     /// Find what keeps the gateway from its serial port or its listen address
@@ -96,6 +99,7 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(settings) => run::run(&settings),
         Command::Demo(args) => demo::run(args),
+        Command::Setup(args) => setup::run(&args),
         Command::Check(settings) => check::run(&settings),
         Command::Doctor(args) => doctor::run(args),
         Command::Health(settings) => health::run(&settings),

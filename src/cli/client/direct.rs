@@ -27,31 +27,37 @@ pub struct BusClient {
 
 impl BusClient {
     pub fn open(
-        Config { buses, slaves, maps, .. }: Config,
+        config: Config,
         name: Option<&str>,
         timeout: Option<Duration>,
     ) -> Result<Self, Failure> {
-        let has_siblings = buses.len() > 1;
-        let chosen = buses.iter().find(|bus| name.map_or(!has_siblings, |name| bus.name == name));
-        let mut bus = chosen.cloned().ok_or_else(|| {
-            let names: Vec<&str> = buses.iter().map(|bus| bus.name.as_str()).collect();
-            Failure::Usage(format!("choose a bus with --bus: {}", names.join(" or ")))
-        })?;
-        // A scan meets long runs of absent units, which are no reason to replace a connection.
-        Arc::make_mut(&mut bus.defaults).offline_after = 0;
-        let master = open_alone(&bus).map_err(|(why, outage)| match outage {
+        let bus = choose_bus(&config, name)?;
+        Self::on(bus, config, timeout, |why, outage| match outage {
             Outage::Held => format!("{why}. If that is a gateway, use --gateway instead"),
             Outage::HangsUp => format!("{why}. {SHARED}"),
             _ => why,
-        });
-        Ok(Self {
-            master: master.map_err(Failure::Runtime)?,
-            bus,
-            has_siblings,
-            slaves,
-            maps,
-            timeout,
         })
+    }
+
+    /// `advise` adds the command's own cure to the reason why the link did not open.
+    pub fn on(
+        mut bus: Bus,
+        Config { buses, slaves, maps, .. }: Config,
+        timeout: Option<Duration>,
+        advise: fn(String, Outage) -> String,
+    ) -> Result<Self, Failure> {
+        if bus.listen_only {
+            return Err(Failure::Usage(format!(
+                "bus `{}` has listen_only = true, so nothing may be sent on it. Read what its \
+                 master polls through the running gateway, with --gateway",
+                bus.name
+            )));
+        }
+        // A scan meets long runs of absent units, which are no reason to replace a connection.
+        Arc::make_mut(&mut bus.defaults).offline_after = 0;
+        let master = check_alone(&bus).and_then(|()| Master::open(&bus));
+        let master = master.map_err(|(why, outage)| Failure::Runtime(advise(why, outage)))?;
+        Ok(Self { master, bus, has_siblings: buses.len() > 1, slaves, maps, timeout })
     }
 
     /// A unit that has a `[slave]` table gets its address and settings, as through the gateway.
@@ -149,15 +155,24 @@ impl BusClient {
     }
 }
 
+/// The bus of that name, or else the only one.
+pub fn choose_bus(Config { buses, .. }: &Config, name: Option<&str>) -> Result<Bus, Failure> {
+    let chosen = buses.iter().find(|bus| name.map_or(buses.len() == 1, |name| bus.name == name));
+    chosen.cloned().ok_or_else(|| {
+        let names: Vec<&str> = buses.iter().map(|bus| bus.name.as_str()).collect();
+        Failure::Usage(format!("choose a bus with --bus: {}", names.join(" or ")))
+    })
+}
+
 /// Not every gateway locks its port, and two masters would take each other's replies.
-fn open_alone(bus: &Bus) -> Result<Master, (String, Outage)> {
-    let Some(port) = bus.link.serial() else { return Master::open(bus) };
+pub fn check_alone(bus: &Bus) -> Result<(), (String, Outage)> {
+    let Some(port) = bus.link.serial() else { return Ok(()) };
     let device = port.device.clone();
     // Whoever made a pty usually keeps it open, without reading from it.
     let is_pty = device.canonicalize().is_ok_and(|path| path.starts_with("/dev/pts"));
     let holders = if is_pty { Vec::new() } else { serial::holders(Path::new("/"), &device) };
     if holders.is_empty() {
-        Master::open(bus)
+        Ok(())
     } else {
         Err((serial::Error { device, cause: PortFault::Held(holders) }.to_string(), Outage::Held))
     }

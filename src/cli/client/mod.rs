@@ -14,7 +14,7 @@ use bytes::Bytes;
 use super::Failure;
 use crate::config::{Medium, Override, Sources};
 use crate::protocol::{exception, reply};
-pub use direct::BusClient;
+pub use direct::{BusClient, choose_bus};
 use gateway::GatewayClient;
 
 #[derive(clap::Args)]
@@ -146,7 +146,7 @@ impl Destination {
     }
 }
 
-fn timeout(text: &str) -> Result<Duration, &'static str> {
+pub fn timeout(text: &str) -> Result<Duration, &'static str> {
     let allowed = Duration::from_millis(1)..=Duration::from_secs(600);
     (humantime::parse_duration(text).ok().filter(|time| allowed.contains(time)))
         .ok_or("write a duration from 1ms to 10m with its unit, such as 750ms")

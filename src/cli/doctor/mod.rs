@@ -20,6 +20,7 @@ use super::{Failure, print};
 use crate::config::{self, Config, Link, Override, Protocol};
 use crate::link;
 use crate::protocol::timing::Mode;
+pub use serial::candidates;
 pub use system::RootFolder;
 
 /// What the kernel calls a process of ours.

@@ -21,6 +21,28 @@ pub fn likeliest(system: &Machine) -> String {
     header.or_else(found).unwrap_or_else(|| "/dev/ttyUSB0".to_owned())
 }
 
+/// The ports to offer, by names that last. Adapters and expansion chips come first, since one adds
+/// them in order to use them.
+pub fn candidates(system: &Machine) -> Vec<String> {
+    let header = pi::header_uart(system.board);
+    let rank = |port: &SerialPort| {
+        let path = format!("/dev/{}", port.name);
+        let on_header = |name: &&str| *name == path || port.aliases.iter().any(|it| it == name);
+        match (by_id(port), header.filter(on_header)) {
+            (Some(stable), _) => (0, stable.clone()),
+            _ if RENUMBERED.iter().any(|family| port.name.starts_with(family)) => (1, path),
+            (None, Some(header)) => (2, header.to_owned()),
+            (None, None) => (3, path),
+        }
+    };
+    let mut ranked: Vec<(u8, String)> = system.ports.iter().map(rank).collect();
+    // A header that is not enabled is still the likelier port, and its examination says how to enable it.
+    ranked.extend(header.map(|header| (2, header.to_owned())));
+    ranked.sort();
+    ranked.dedup();
+    ranked.into_iter().map(|(_, name)| name).collect()
+}
+
 /// `modes` are all that the bus's slaves use.
 pub fn judge(
     system: &Machine,

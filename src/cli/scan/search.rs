@@ -9,6 +9,7 @@ use crate::cli::Failure;
 use crate::cli::client::{BusClient, Destination};
 use crate::protocol::timing::Speed;
 
+#[derive(Clone)]
 pub struct Search {
     pub units: Vec<u8>,
     /// The read that each unit is sent.
@@ -44,6 +45,17 @@ impl Search {
         survey: &mut Survey,
         progress: &mut dyn FnMut(Progress),
     ) -> Result<(), Failure> {
+        self.run_until(to, survey, |_| false, progress)
+    }
+
+    /// Tries no further speed once the survey is `enough`.
+    pub fn run_until(
+        &self,
+        to: &mut Destination,
+        survey: &mut Survey,
+        enough: fn(&Survey) -> bool,
+        progress: &mut dyn FnMut(Progress),
+    ) -> Result<(), Failure> {
         let mut skipped = 0;
         for (round, &speed) in self.speeds.iter().enumerate() {
             let mut prober = Prober { to, request: &self.request, speed };
@@ -53,6 +65,9 @@ impl Search {
                     progress(Progress::Skipped(failure));
                 }
                 other => other?,
+            }
+            if enough(survey) {
+                break;
             }
         }
         Ok(())

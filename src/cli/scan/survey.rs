@@ -27,7 +27,7 @@ pub struct Survey {
 pub struct FoundSlave {
     #[serde(flatten)]
     pub at: Whereabouts,
-    exception: Option<u8>,
+    pub exception: Option<u8>,
     asked: usize,
     answered: usize,
     fastest_ms: f64,
@@ -55,12 +55,14 @@ pub struct Whereabouts {
     pub address: u8,
     baud: Option<u32>,
     mode: Option<String>,
+    #[serde(skip)]
+    pub speed: Option<Speed>,
 }
 
 impl Whereabouts {
     pub fn new(address: u8, speed: Option<Speed>) -> Self {
         let (baud, mode) = speed.map(|speed| (speed.baud, speed.mode.to_string())).unzip();
-        Self { address, baud, mode }
+        Self { address, baud, mode, speed }
     }
 }
 
@@ -71,18 +73,23 @@ impl Survey {
 
     /// Tables for the configuration of the bus that was scanned, if it was not a gateway.
     pub fn tables(&self, client: Option<&BusClient>) -> String {
-        // Slaves that share an address at different speeds each need a unit of their own.
+        let tables = self.units().into_iter().map(|(unit, slave)| slave.table(unit, client));
+        tables.collect::<Vec<_>>().join("\n")
+    }
+
+    /// Each slave with its unit. Slaves that share an address at different speeds each need their own.
+    pub fn units(&self) -> Vec<(u8, &FoundSlave)> {
         let taken = |unit: &u8| self.slaves.iter().any(|slave| slave.at.address == *unit);
         let mut spare = (1..=255).filter(|unit| !taken(unit));
-        let (mut tables, mut previous) = (Vec::new(), None);
+        let (mut units, mut previous) = (Vec::new(), None);
         for slave in &self.slaves {
             let address = slave.at.address;
             let repeated = previous.replace(address) == Some(address);
             if let Some(unit) = if repeated { spare.next() } else { Some(address) } {
-                tables.push(slave.table(unit, client));
+                units.push((unit, slave));
             }
         }
-        tables.join("\n")
+        units
     }
 }
 
@@ -115,7 +122,7 @@ impl FoundSlave {
     }
 
     fn table(&self, unit: u8, client: Option<&BusClient>) -> String {
-        let Whereabouts { address, baud, mode } = &self.at;
+        let Whereabouts { address, baud, mode, .. } = &self.at;
         let usual = Whereabouts::new(unit, client.map(|client| client.bus.defaults.speed));
         let bus = client.filter(|client| client.has_siblings).map(|client| &*client.bus.name);
         let quoted = |text: &str| serde_json::Value::from(text).to_string();
