@@ -139,6 +139,24 @@ fn a_gpio_line_must_exist_under_its_old_or_new_name() {
 }
 
 #[test]
+fn a_pis_direction_pin_gets_the_line_for_config_txt_that_holds_it_at_receiving() {
+    let names = "/sys/bus/gpio/devices/gpiochip0/of_node/gpio-line-names";
+    let chip =
+        |system: System| system.port("gpiochip0").file(names, "A\0B\0SDA1\0LED\0GPIO_GCLK\0");
+    let line = |pi: &System, line| pi.doctor(&format!("--direction gpio --set gpio_line={line}"));
+    let pi = chip(System::pi4("ttyAMA0"));
+    line(&pi, "GPIO4")
+        .problems(0)
+        .shows("gpio=4=op,dl,pd\\n' | sudo tee -a /boot/firmware/config.txt");
+    line(&pi, "SDA1 --set direction_polarity=inverted").shows("gpio=2=op,dh,pu");
+    line(&pi, "LED").omits("config.txt");
+    let pi = pi.file("/boot/firmware/config.txt", "[all]\ngpio=4=op,dl,pd\n");
+    line(&pi, "GPIO4").shows("holds GPIO 4 at receiving").omits("jam");
+    line(&pi, "GPIO4 --set direction_polarity=inverted").shows("jam");
+    line(&chip(System::new("Other").usb()), "GPIO4").shows("is line 4").omits("config.txt");
+}
+
+#[test]
 fn a_bus_that_switches_its_own_driver_is_told_if_it_may_not_have_real_time_priority() {
     let (may, may_not) = ("may use real-time", "may not use real-time");
     let rts = |system: System| system.doctor("--direction rts --listen 0.0.0.0:1502").problems(0);

@@ -18,6 +18,7 @@ mod remote;
 #[path = "../../src/sim/line.rs"]
 pub mod sim;
 mod site;
+mod terminal;
 
 use std::time::{Duration, Instant};
 
@@ -31,6 +32,7 @@ pub use monitor::Monitor;
 pub use remote::{Asked, Habits, Remote, Step, UNRESOLVABLE, prompt};
 pub use sim::{Burst, Options};
 pub use site::{PATIENT, Site};
+pub use terminal::Terminal;
 
 /// Long enough for anything, on a busy machine too.
 pub const PATIENCE: Duration = Duration::from_secs(20);

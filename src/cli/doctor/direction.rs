@@ -5,8 +5,8 @@ use std::path::Path;
 use rustix::thread::CapabilitySet;
 
 use super::system::{DeviceFile, Machine, PortFacts, RootFolder, field, has_capability};
-use super::{Finding, OWN_NAME, serial};
-use crate::config::{Direction, Gpio, GpioLine, Port};
+use super::{Finding, OWN_NAME, pi, serial};
+use crate::config::{Direction, Gpio, GpioLine, Polarity, Port};
 use crate::link;
 
 pub fn judge(
@@ -16,7 +16,8 @@ pub fn judge(
     has_echo: bool,
     device: Option<&PortFacts>,
 ) -> Vec<Finding> {
-    let mut findings = port.gpio.as_ref().map_or_else(Vec::new, |at| gpio(tree, system, at));
+    let mut findings =
+        port.gpio.as_ref().map_or_else(Vec::new, |at| gpio(tree, system, at, port.polarity));
     findings.extend(match port.direction {
         Direction::Rts | Direction::Gpio => Some(priority(tree, system, device)),
         Direction::Kernel if has_echo => device.and_then(|device| echo(tree, &device.name)),
@@ -25,7 +26,7 @@ pub fn judge(
     findings
 }
 
-fn gpio(tree: &RootFolder, system: &Machine, gpio: &Gpio) -> Vec<Finding> {
+fn gpio(tree: &RootFolder, system: &Machine, gpio: &Gpio, polarity: Polarity) -> Vec<Finding> {
     let nodes = tree.gpio_chips(gpio.chip.as_deref());
     let Some(first) = nodes.first() else {
         return vec![
@@ -56,6 +57,17 @@ fn gpio(tree: &RootFolder, system: &Machine, gpio: &Gpio) -> Vec<Finding> {
             .advise("Set `gpio_line`, and `gpio_chip` if you give one, to what this lists:")
             .command("gpioinfo"),
     });
+    // config.txt can set only the processor's own pins, whose names are GPIO and their offset.
+    let pin = match (found, &gpio.line) {
+        (Some((chip, offset)), _) => link::serial::find_line(&chips, &format!("GPIO{offset}"))
+            .filter(|own| own.0.path == chip.path && own.1 == offset)
+            .map(|_| offset),
+        (None, GpioLine::Name(name)) if chips.len() < nodes.len() => {
+            name.strip_prefix("GPIO").and_then(|number| number.parse().ok())
+        }
+        (None, _) => None,
+    };
+    findings.extend(pin.and_then(|pin| pi::resting_level(tree, system, pin, polarity)));
     findings
 }
 

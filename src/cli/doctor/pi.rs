@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use super::Finding;
-use super::system::{Board, Machine};
+use super::system::{Board, Machine, RootFolder};
+use crate::config::Polarity;
 use crate::protocol::timing::{Mode, Parity};
 
 const PRIMARY: &str = "/dev/serial0";
@@ -78,6 +79,27 @@ pub fn judge(system: &Machine, device: &Path, name: &str, modes: &[Mode]) -> Opt
         }
         _ => None,
     }
+}
+
+/// While rtugate does not hold the direction pin, its pull resistor decides whether the driver sends.
+pub fn resting_level(
+    tree: &RootFolder,
+    system: &Machine,
+    pin: u32,
+    polarity: Polarity,
+) -> Option<Finding> {
+    if system.board == Board::Other {
+        return None;
+    }
+    // The pull keeps the level if the kernel makes the pin an input when rtugate lets it go.
+    let level = if polarity == Polarity::Inverted { "dh,pu" } else { "dl,pd" };
+    let line = format!("gpio={pin}=op,{level}");
+    let written = tree.read(&format!("{}/config.txt", system.boot));
+    if written.lines().any(|it| it.trim() == line) {
+        return Some(Finding::ok(format!("config.txt holds GPIO {pin} at receiving during boot")));
+    }
+    let text = format!("until rtugate runs, GPIO {pin} may rest at sending, and jam the line");
+    Some(add_to_config(system, Finding::note(text).advise("Hold it at receiving:"), &line))
 }
 
 /// Adds the step that takes the kernel's console off the port `name`.

@@ -3,7 +3,7 @@
 //! [`Options`] turns the flags into a [`Search`], whose `run` fills a [`Survey`]. Only this file prints.
 
 mod options;
-mod probe;
+pub mod probe;
 pub mod search;
 pub mod survey;
 

@@ -9,13 +9,23 @@ use super::{Args, advise};
 use crate::cli::Failure;
 use crate::cli::client::{BusClient, Destination, choose_bus};
 use crate::cli::output::{progress_bar, tell};
+use crate::cli::scan::probe::{Patience, Prober, Sign};
 use crate::cli::scan::search::{Progress, Search};
-use crate::cli::scan::survey::Survey;
+use crate::cli::scan::survey::{FoundSlave, Survey};
 use crate::cli::scan::{self, Options};
+use crate::protocol::request::{Table, simple};
 use crate::protocol::timing::Speed;
 
 /// Most lines have a slave among their first addresses, so those are tried at every speed first.
 const FIRST: usize = 10;
+/// What to read from a slave that refused the search's item.
+const LIKELY: [(Table, u16); 5] = [
+    (Table::Input, 0),
+    (Table::Holding, 1),
+    (Table::Input, 1),
+    (Table::Discrete, 0),
+    (Table::Coil, 0),
+];
 
 /// Adds what it finds to `draft`, and returns one reading of each slave.
 pub fn find(args: &Args, draft: &mut Draft, dialogue: &Dialogue) -> Result<Vec<Reading>, Failure> {
@@ -30,6 +40,9 @@ pub fn find(args: &Args, draft: &mut Draft, dialogue: &Dialogue) -> Result<Vec<R
     tell(scan::plan(&to, &search));
     let mut survey = Survey::default();
     scan::run_with_bar(&search, &mut to, &mut survey)?;
+    let readings =
+        survey.units().into_iter().map(|(unit, it)| reading(unit, it, &args.options, &mut to));
+    let readings = readings.collect::<Result<Vec<Reading>, Failure>>()?;
     let (Some(first), Destination::Bus(mut client)) = (survey.slaves.first(), to) else {
         return Err(none_found());
     };
@@ -53,11 +66,25 @@ pub fn find(args: &Args, draft: &mut Draft, dialogue: &Dialogue) -> Result<Vec<R
         }
     }
     draft.suggest("retry_silence", true);
-    let Options { table, offset, .. } = args.options;
-    let readings = survey.units().into_iter();
-    Ok(readings
-        .map(|(unit, it)| Reading { unit, table, offset, refused: it.exception.is_some() })
-        .collect())
+    Ok(readings)
+}
+
+/// An item that the slave has, so that the first reading works.
+fn reading(
+    unit: u8,
+    slave: &FoundSlave,
+    asked: &Options,
+    to: &mut Destination,
+) -> Result<Reading, Failure> {
+    let refused = slave.exception.is_some();
+    for (table, offset) in LIKELY.into_iter().filter(|_| refused) {
+        let mut prober =
+            Prober { to, request: &simple(table as u8, offset, 1), speed: slave.at.speed };
+        if let Sign::Present(_, None) = prober.ask(slave.at.address, Patience::Long)? {
+            return Ok(Reading { unit, table, offset, refused: false });
+        }
+    }
+    Ok(Reading { unit, table: asked.table, offset: asked.offset, refused })
 }
 
 fn open(args: &Args, draft: &Draft) -> Result<Destination, Failure> {
