@@ -9,6 +9,7 @@ mod exchange;
 mod http;
 mod link;
 mod listener;
+mod overhear;
 mod pairing;
 mod protocol;
 mod route;

@@ -4,13 +4,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Each module, and the others that it may use. `service` and `cli` join them all.
-const ALLOWED: [(&str, &str); 11] = [
+const ALLOWED: [(&str, &str); 12] = [
     ("protocol", ""),
     ("config", "protocol"),
     ("exchange", "protocol config"),
     ("sim", "protocol"),
     ("link", "protocol config exchange"),
-    ("bus", "protocol config exchange link"),
+    ("overhear", "protocol config exchange"),
+    ("bus", "protocol config exchange link overhear"),
     ("route", "protocol config exchange"),
     ("listener", "protocol config exchange link bus route telemetry"),
     ("status", "protocol config exchange"),

@@ -17,6 +17,7 @@ mod recent;
 mod scheduler;
 mod slaves;
 mod span;
+mod tapped;
 mod waiter;
 mod worker;
 
@@ -34,6 +35,7 @@ pub use crate::exchange::Answer;
 pub use engine::{Action, Engine};
 pub use handle::{Handle, Reply, Ticket};
 pub use master::Master;
+pub use tapped::survey;
 pub use worker::{Death, run};
 
 /// One connection. Its requests run, and are answered, in the order given.

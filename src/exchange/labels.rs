@@ -43,6 +43,8 @@ labelled! {
         Cancelled = "cancelled",
         /// A write to a mapped unit stopped, and some of its parts may have been carried out.
         Partial = "partial",
+        /// A listen-only bus has no fresh value for some of the items.
+        Unheard = "unheard",
     }
 }
 

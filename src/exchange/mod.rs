@@ -2,6 +2,7 @@
 
 pub mod advice;
 mod event;
+mod hearing;
 mod horizons;
 mod labels;
 mod record;
@@ -15,6 +16,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use event::*;
+pub use hearing::*;
 pub use horizons::*;
 pub use labels::*;
 pub use record::*;

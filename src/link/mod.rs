@@ -6,6 +6,7 @@
 pub mod serial;
 mod stream;
 mod sys;
+mod tap;
 mod task_timer;
 pub mod tcp;
 mod wait;
@@ -17,6 +18,7 @@ use bytes::Bytes;
 use crate::config;
 use crate::exchange::BusEvent;
 use crate::protocol::timing::Speed;
+pub use tap::Tap;
 pub use task_timer::TaskTimer;
 pub use wait::{Timer, Waker, Watch};
 

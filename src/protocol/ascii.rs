@@ -53,13 +53,17 @@ pub fn next(bytes: &[u8], flow: Flow, context: &Context<'_>) -> Option<(Found, u
         let pdu = pdu.into();
         Found::Frame { address, pdu }
     } else {
-        let head: Vec<u8> = frame[1..].chunks(2).map_while(byte).take(3).collect();
-        match context.owner(&head) {
+        match context.owner(&head(frame)) {
             Some(owner) => Found::Damaged { damage, owner },
             None => Found::Noise,
         }
     };
     Some((found, size))
+}
+
+/// The first three bytes that a damaged `frame` spells, or as many as can be read.
+pub fn head(frame: &[u8]) -> Vec<u8> {
+    frame.get(1..).unwrap_or_default().chunks(2).map_while(byte).take(3).collect()
 }
 
 fn sum(bytes: &[u8]) -> u8 {

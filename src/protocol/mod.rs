@@ -6,6 +6,7 @@
 pub mod ascii;
 pub mod exception;
 pub mod expected;
+pub mod finder;
 pub mod framer;
 pub mod mbap;
 pub mod reply;

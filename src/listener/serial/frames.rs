@@ -10,14 +10,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::config::Ranges;
+use crate::protocol::finder::{self, first_frame, intact, is_short};
 use crate::protocol::rtu::{self, MAX_FRAME, reply_size, request_size};
 use crate::protocol::timing::Speed;
 use crate::protocol::{Length, request};
-
-/// The deepest FIFO that hands over only when it is full, which is a CH340's.
-const DEEPEST_FIFO: usize = 32;
-/// An FTDI chip's timer of 16 ms, and time for USB and the kernel.
-const LATENCY: Duration = Duration::from_millis(25);
 
 #[derive(Debug, PartialEq)]
 pub enum HeardFrame {
@@ -60,9 +56,9 @@ impl Framer {
     }
 
     /// The silence after which no more of this frame can be on its way. A FIFO that holds more has
-    /// already shown its depth, and a sender may leave 1.5 characters between bytes.
+    /// already shown its depth.
     pub fn pause(&self, speed: Speed) -> Duration {
-        speed.wire_time(self.largest_lump.min(DEEPEST_FIFO) * 5 / 2 + 5) + LATENCY
+        finder::pause(speed, self.largest_lump)
     }
 
     pub fn push(&mut self, lump: &[u8]) {
@@ -90,10 +86,7 @@ impl Framer {
                 let (request, reply) = (request_size(bytes), reply_size(bytes));
                 let (likely, other) =
                     if self.asked == Some(address) { (reply, request) } else { (request, reply) };
-                if is_short(bytes, likely) {
-                    return None;
-                }
-                let size = intact(bytes, likely).or(intact(bytes, other))?;
+                let size = first_frame(bytes, [likely, other]).known()?;
                 let is_reply = self.asked == Some(address) && reply == Length::Known(size);
                 self.asked = (!is_reply).then_some(address);
                 size
@@ -170,18 +163,4 @@ fn last_frame(bytes: &[u8], start: usize) -> Option<&[u8]> {
     let after_noise = || start <= 2 && before.iter().all(|byte| matches!(byte, 0 | 0xF8..));
     let after_frame = || (0..start).any(|from| rtu::decode(&before[from..]).is_some());
     (rtu::decode(rest).is_some() && (after_noise() || after_frame())).then_some(rest)
-}
-
-fn is_short(bytes: &[u8], size: Length) -> bool {
-    match size {
-        Length::Known(size) => bytes.len() < size,
-        Length::Pending => true,
-        Length::Unknown => false,
-    }
-}
-
-/// The size, if `bytes` begin with a frame of that size with a right CRC.
-fn intact(bytes: &[u8], size: Length) -> Option<usize> {
-    let Length::Known(size) = size else { return None };
-    rtu::decode(bytes.get(..size)?).map(|_| size)
 }
