@@ -169,3 +169,29 @@ fn a_scan_through_the_real_gateway_leaves_its_metrics_short() {
 fn seven_data_bits_are_refused_for_rtu() {
     SimulatedLine::new(|_, _| Vec::new()).run("scan --modes 8N1,7E1").exits(2).says("8 data bits");
 }
+
+#[test]
+fn listening_finds_the_masters_speed_and_polls_without_sending() {
+    let site = Site::new();
+    let mut master = Master::plug(&site);
+    let _port = master.hold();
+    let listen = format!("scan --listen --duration 2s --device {}", site.path("plc").display());
+    run(&listen).exits(1).says("heard nothing for 2s");
+    let heard = master.polls_during(19200, || run(&format!("{listen} --json"))).exits(0);
+    assert_eq!(heard.json()["baud"], 19200);
+    let poll = ["address", "offset", "count"].map(|field| column(&heard, "polls", field));
+    assert_eq!(poll, [json!([7]), json!([16]), json!([2])]);
+}
+
+#[test]
+fn on_a_listen_only_bus_scan_listens_and_read_and_write_refuse() {
+    let site = Site::new();
+    let mut master = Master::plug(&site);
+    let _port = master.hold();
+    site.configure_for(site.path("plc").to_str().unwrap(), "listen_only = true\ncache = \"5s\"");
+    master.polls_during(9600, || {
+        site.run("scan --duration 2s").exits(0).shows("at 9600 8N1").shows("16-17");
+        site.run("read --unit 7 holding 0").exits(2).says("listen_only");
+        site.run("write --unit 7 holding 0 1").exits(2).says("listen_only");
+    });
+}

@@ -175,3 +175,28 @@ fn on_an_installed_system_it_offers_the_ports_replaces_the_packages_file_and_sta
     assert!(text(&site, "etc/rtugate/rtugate.toml").contains("[slave.unit2]"));
     assert_eq!(fs::read_dir(site.path("etc/rtugate")).unwrap().count(), 1);
 }
+
+#[test]
+fn a_line_with_a_master_at_another_speed_gets_no_byte_and_a_listen_only_bus() {
+    let site = Site::new();
+    let mut master = Master::plug(&site);
+    let _port = master.hold();
+    let mut command = anywhere(&site, &format!("--yes --device plc --output {FILE} --duration 2s"));
+    let run = master.polls_during(19200, || command.finish()).exits(0).says("has a master");
+    run.shows("device_address: 7\n        address: 16\n");
+    let written = text(&site, FILE);
+    for part in ["baud = 19200\n", "listen_only = true\n", "\ncache = ", "[slave.unit7]"] {
+        assert!(written.contains(part), "{written}");
+    }
+    site.run("check").exits(0);
+}
+
+#[test]
+fn a_line_with_traffic_that_no_speed_explains_gets_no_byte_and_no_file() {
+    let site = Site::new();
+    let mut master = Master::plug(&site);
+    let _port = master.hold();
+    let mut command = anywhere(&site, &format!("--yes --device plc --output {FILE} --baud 9600"));
+    master.polls_during(19200, || command.finish()).exits(1).says("no Modbus frames");
+    assert_eq!(files(&site), 1);
+}

@@ -2,10 +2,13 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{Mode, OFlags};
 use rustix::pty::{self, OpenptFlags};
+use rustix::termios::{self, OptionalActions};
 
 use super::site::Link;
 use super::{PATIENCE, Site, answer, rtu};
@@ -47,6 +50,35 @@ impl Master {
             true => self.say(address, pdu),
             false => self.port.write_all(&[0xF8; 9]).unwrap(),
         }
+    }
+
+    /// Polls slave 7, whose replies it plays too, until `work` is done. Nothing may come back.
+    pub fn polls_during<T: Send>(&mut self, baud: u32, work: impl FnOnce() -> T + Send) -> T {
+        let request = super::read(0x10, 2);
+        std::thread::scope(|scope| {
+            let work = scope.spawn(work);
+            while !work.is_finished() {
+                self.say_at(baud, 7, &request);
+                self.say_at(baud, 7, &answer(7, &request));
+                std::thread::sleep(super::ms(20));
+            }
+            assert!(!self.hears_within(Duration::ZERO), "something was sent");
+            work.join().unwrap()
+        })
+    }
+
+    /// Keeps the port open and raw, so that it neither hangs up nor echoes between two users.
+    #[must_use]
+    pub fn hold(&self) -> OwnedFd {
+        let (name, flags) = (
+            pty::ptsname(&self.port, []).unwrap(),
+            OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC,
+        );
+        let port = rustix::fs::open(name, flags, Mode::empty()).unwrap();
+        let mut settings = termios::tcgetattr(&port).unwrap();
+        settings.make_raw();
+        termios::tcsetattr(&port, OptionalActions::Now, &settings).unwrap();
+        port
     }
 
     pub fn hears_within(&self, time: Duration) -> bool {

@@ -12,9 +12,9 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Failure;
-use crate::config::{Medium, Override, Sources};
+use crate::config::{Bus, Config, Medium, Override, Sources};
 use crate::protocol::{exception, reply};
-pub use direct::{BusClient, choose_bus};
+pub use direct::{BusClient, check_alone, choose_bus};
 use gateway::GatewayClient;
 
 #[derive(clap::Args)]
@@ -81,12 +81,30 @@ impl Response {
 
 impl Args {
     pub fn open(&self) -> Result<Destination, Failure> {
-        if self.device.is_none() && self.config.is_none() {
+        self.open_with(self.config()?)
+    }
+
+    /// `config` is from [`Self::config`], since a file that is a pipe can be read only once.
+    pub fn open_with(&self, config: Option<Config>) -> Result<Destination, Failure> {
+        let Some(config) = config else {
             let address = self.gateway.as_deref().unwrap_or("127.0.0.1");
             return Ok(Destination::Gateway(GatewayClient::connect(address, self.timeout)?.into()));
-        }
-        let config = self.sources().load()?;
+        };
         Ok(Destination::Bus(BusClient::open(config, self.bus.as_deref(), self.timeout)?.into()))
+    }
+
+    /// `None` if a gateway is meant.
+    pub fn config(&self) -> Result<Option<Config>, Failure> {
+        let is_direct = self.device.is_some() || self.config.is_some();
+        Ok(is_direct.then(|| self.sources().load()).transpose()?)
+    }
+
+    pub fn bus(&self, config: &Config) -> Result<Bus, Failure> {
+        choose_bus(config, self.bus.as_deref())
+    }
+
+    pub fn has_speed(&self) -> bool {
+        self.baud.is_some() || self.mode.is_some()
     }
 
     /// Whether a device on the network may be meant, as far as the flags alone tell.

@@ -1,7 +1,8 @@
 //! `rtugate scan`
 //!
-//! [`Options`] turns the flags into a [`Search`], whose `run` fills a [`Survey`]. Only this file prints.
+//! [`Options`] turns the flags into a [`Search`], whose `run` fills a [`Survey`].
 
+pub mod listen;
 mod options;
 pub mod probe;
 pub mod search;
@@ -14,7 +15,8 @@ use indicatif::ProgressBar;
 use super::Failure;
 use super::client::{self, Destination, advice};
 use super::output::{print, print_json, progress_bar, tell, warn};
-use crate::config::show_duration;
+use crate::config::{Bus, show_duration};
+use crate::exchange::Outage;
 pub use options::Options;
 use search::{Progress, Search};
 use survey::Survey;
@@ -29,6 +31,12 @@ const IMPLAUSIBLE: usize = 32;
 pub struct Args {
     #[command(flatten)]
     options: Options,
+    /// Send nothing: find the speed of a line that has a master, and print what that polls
+    #[arg(long, requires = "port", conflicts_with_all = ["gateway", "units", "table", "offset", "timeout"])]
+    listen: bool,
+    /// How long to listen at a speed, with --listen or on a listen-only bus
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = client::timeout)]
+    duration: Duration,
     /// Print one JSON object instead of [slave] tables
     #[arg(long)]
     json: bool,
@@ -38,7 +46,12 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<(), Failure> {
     args.options.check_units(args.destination.may_be_network())?;
-    let mut to = args.destination.open()?;
+    let config = args.destination.config()?;
+    let bus = config.as_ref().map(|config| args.destination.bus(config)).transpose()?;
+    if let Some(bus) = bus.filter(|bus| args.listen || bus.listen_only) {
+        return overhear(&args, &bus);
+    }
+    let mut to = args.destination.open_with(config)?;
     let search = args.options.search(&to)?;
     tell(plan(&to, &search));
     let mut survey = Survey::default();
@@ -58,6 +71,27 @@ pub fn run(args: Args) -> Result<(), Failure> {
         )),
     }
     Ok(())
+}
+
+fn overhear(args: &Args, bus: &Bus) -> Result<(), Failure> {
+    if !bus.link.medium().has_line() {
+        let message =
+            "a tcp:// device has no line to listen to. Name a port or rtu-over-tcp://HOST:PORT";
+        return Err(Failure::Usage(message.to_owned()));
+    }
+    let speeds = args.options.speeds_to_hear(bus, args.destination.has_speed())?;
+    tell(format_args!(
+        "Listening to {} for {}. Nothing is sent.",
+        bus.link,
+        show_duration(args.duration)
+    ));
+    let verdict = listen::find(bus, &speeds, args.duration).map_err(|(why, outage)| {
+        let cure =
+            if outage == Outage::Held { ". If that is a gateway, see its status page" } else { "" };
+        Failure::Runtime(why + cure)
+    });
+    let traffic = verdict?.traffic(args.duration)?;
+    if args.json { print_json(&traffic.json()) } else { print(traffic.table()) }
 }
 
 /// Runs a search under a progress bar, and tells of each find.

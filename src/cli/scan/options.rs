@@ -51,6 +51,16 @@ impl Options {
         self.search || !self.bauds.is_empty() || !self.modes.is_empty()
     }
 
+    /// Listening harms nobody, so it tries the common speeds unless the user has named one.
+    pub fn speeds_to_hear(
+        &self,
+        bus: &Bus,
+        has_speed: bool,
+    ) -> Result<Vec<Option<Speed>>, Failure> {
+        let is_open = !(has_speed || self.names_speeds() || bus.link.medium().is_network());
+        Self { search: self.search || is_open, ..self.clone() }.speeds(bus)
+    }
+
     pub fn check_units(&self, zero_is_a_unit: bool) -> Result<(), Failure> {
         if self.units.contains(0) && !zero_is_a_unit {
             let message =

@@ -37,6 +37,10 @@ impl Draft {
         self.keys.iter().any(|(known, _)| known == key)
     }
 
+    pub fn has_speed(&self) -> bool {
+        self.has("baud") || self.has("mode")
+    }
+
     pub fn set(&mut self, key: &str, value: impl ToString) {
         match self.keys.iter_mut().find(|(known, _)| known == key) {
             Some((_, old)) => *old = value.to_string(),
@@ -58,7 +62,12 @@ impl Draft {
 
     /// The settings without the slaves. A mistake is laid at the flag that made it.
     pub fn config(&self) -> Result<Config, Failure> {
-        let of_bus = self.keys.iter().map(|(key, value)| {
+        let mut whole = self.clone();
+        // Only listening shows which `cache` suits a bus that requires one.
+        if self.keys.iter().any(|(key, value)| key == "listen_only" && value == "true") {
+            whole.suggest("cache", "1s");
+        }
+        let of_bus = whole.keys.iter().map(|(key, value)| {
             let is_flag = ["device", "baud", "mode", "direction"].contains(&key.as_str());
             let flag = if is_flag { format!("--{key}") } else { format!("--set {key}") };
             Override::new(&flag, &format!("bus.{}.{key}", config::DEFAULT_NAME), value)

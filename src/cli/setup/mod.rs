@@ -4,6 +4,7 @@
 
 mod dialogue;
 mod draft;
+mod master;
 mod next;
 mod slaves;
 mod target;
@@ -58,6 +59,9 @@ pub struct Args {
     /// How long to wait for each address [default: 90ms, or 300ms on the network]
     #[arg(long, value_name = "TIME", value_parser = client::timeout)]
     timeout: Option<Duration>,
+    /// If the line has a master, how long to listen to it
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = client::timeout)]
+    duration: Duration,
     #[command(flatten)]
     options: scan::Options,
     /// Look for ports in the system whose files are under this folder
@@ -74,7 +78,10 @@ pub fn run(args: &Args) -> Result<(), Failure> {
     let mut draft = args.draft(&device(args, &tree, &dialogue)?);
     doctor::examine(&tree, &draft.config()?, &mut |finding| tell(finding.to_string().trim_end()));
     tell("");
-    let readings = slaves::find(args, &mut draft, &dialogue)?;
+    let readings = match master::detect(args, &draft, &dialogue)? {
+        Some(traffic) => master::offer_listening(&traffic, args.duration, &mut draft, &dialogue)?,
+        None => slaves::find(args, &mut draft, &dialogue)?,
+    };
 
     let text = draft.text();
     let config = config::parse(&text, &target.path, &[])?;

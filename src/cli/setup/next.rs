@@ -9,6 +9,7 @@ use crate::config::{Config, DEFAULT_PATH, Keyword};
 use crate::protocol::request::Table;
 
 /// One item that a slave was asked for.
+#[derive(PartialEq)]
 pub struct Reading {
     pub unit: u8,
     pub table: Table,

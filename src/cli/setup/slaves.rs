@@ -31,7 +31,7 @@ const LIKELY: [(Table, u16); 5] = [
 pub fn find(args: &Args, draft: &mut Draft, dialogue: &Dialogue) -> Result<Vec<Reading>, Failure> {
     let mut to = open(args, draft)?;
     let mut search = args.options.search(&to)?;
-    let speed_is_open = !(draft.has("baud") || draft.has("mode") || args.options.names_speeds());
+    let speed_is_open = !(draft.has_speed() || args.options.names_speeds());
     if speed_is_open && !to.medium().is_network() {
         let mut everywhere: Options = args.options.clone();
         everywhere.search = true;

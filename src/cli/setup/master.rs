@@ -1,0 +1,96 @@
+//! Finds out whether the line has a master already, and makes a listen-only bus of it.
+
+use std::time::Duration;
+
+use super::dialogue::Dialogue;
+use super::draft::Draft;
+use super::next::Reading;
+use super::{Args, advise};
+use crate::cli::Failure;
+use crate::cli::client::choose_bus;
+use crate::cli::output::tell;
+use crate::cli::scan::listen::{self, Traffic, Verdict};
+use crate::config::{Keyword, show_duration};
+use crate::exchange::OverheardPoll;
+
+const GLANCE: Duration = Duration::from_secs(3);
+/// A value stays fresh although the master misses it twice in a row.
+const PERIODS: u32 = 3;
+
+/// The traffic of the line's master. `None` means that we may send.
+pub fn detect(args: &Args, draft: &Draft, dialogue: &Dialogue) -> Result<Option<Traffic>, Failure> {
+    let bus = choose_bus(&draft.config()?, None)?;
+    if !bus.link.medium().has_line() {
+        return Ok(None);
+    }
+    let failure = |(why, outage)| Failure::Runtime(advise(why, outage));
+    let speeds = args.options.speeds_to_hear(&bus, draft.has_speed())?;
+    let mut heard_frames = false;
+    if !bus.listen_only {
+        tell("Listening for another master.");
+        let counts = listen::hear(&bus, speeds[0], GLANCE).map_err(failure)?.counts;
+        if listen::is_silence(counts) {
+            return Ok(None);
+        }
+        heard_frames = counts.frames > 0;
+        tell("The line is not silent, so nothing is sent. Listening further.");
+    }
+    match listen::find(&bus, &speeds, args.duration).map_err(failure)? {
+        Verdict::Master(traffic) => Ok(Some(traffic)),
+        verdict if bus.listen_only || heard_frames => verdict.traffic(args.duration).map(Some),
+        verdict => {
+            // A few bytes and then silence are a glitch, or a converter's greeting.
+            let has_ended = matches!(verdict, Verdict::Silence);
+            let question =
+                "That was noise, or a master that rtugate does not understand. Send anyway?";
+            if dialogue.confirm(question, has_ended)? {
+                Ok(None)
+            } else {
+                verdict.traffic(args.duration).map(Some)
+            }
+        }
+    }
+}
+
+/// Fills `draft`, and returns the first item of each read that was answered.
+pub fn offer_listening(
+    traffic: &Traffic,
+    listened: Duration,
+    draft: &mut Draft,
+    dialogue: &Dialogue,
+) -> Result<Vec<Reading>, Failure> {
+    tell(traffic.table());
+    tell("The line has a master, and a second one would corrupt the frames of both.");
+    if !dialogue.confirm("Set up a listen-only bus, which serves what that master reads?", true)? {
+        let message =
+            "nothing was sent or written. Disconnect the other master, and run this again";
+        return Err(Failure::Runtime(message.to_owned()));
+    }
+    let polls = &traffic.hearing.polls;
+    traffic.speed.into_iter().for_each(|speed| draft.set_speed(speed));
+    draft.set("listen_only", true);
+    draft.suggest("cache", show_duration(cache(polls, listened)));
+    draft.slaves =
+        polls.chunk_by(|a, b| a.address == b.address).map(table).collect::<Vec<_>>().join("\n");
+    let answered = polls.iter().filter(|poll| poll.replies > 0);
+    let mut readings: Vec<Reading> = answered
+        .map(|it| Reading { unit: it.address, table: it.table, offset: it.offset, refused: false })
+        .collect();
+    readings.dedup();
+    Ok(readings)
+}
+
+/// It follows the slowest poll. One that came only once may take as long as we listened.
+fn cache(polls: &[OverheardPoll], listened: Duration) -> Duration {
+    let slowest = polls.iter().map(|poll| poll.period.unwrap_or(listened)).max();
+    Duration::from_secs((slowest.unwrap_or(listened) * PERIODS).as_secs() + 1)
+}
+
+/// For the polls of one address.
+fn table(polls: &[OverheardPoll]) -> String {
+    let read = |poll: &OverheardPoll| {
+        format!("# The master reads {} {}.\n", poll.table.word(), listen::offsets(poll))
+    };
+    let unit = polls[0].address;
+    format!("{}[slave.unit{unit}]\nunit = {unit}\n", polls.iter().map(read).collect::<String>())
+}
