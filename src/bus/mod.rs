@@ -18,6 +18,7 @@ mod scheduler;
 mod single_writes;
 mod slaves;
 mod span;
+mod tapped;
 mod waiter;
 mod worker;
 
@@ -35,6 +36,7 @@ pub use crate::exchange::Answer;
 pub use engine::{Action, Engine};
 pub use handle::{Handle, Reply, Ticket};
 pub use master::Master;
+pub use tapped::survey;
 pub use worker::{Death, run};
 
 /// One connection. Its requests run, and are answered, in the order given.
