@@ -235,8 +235,8 @@ fn a_hole_that_the_slave_refuses_or_ignores_is_found_and_no_read_fails() {
             script.pass(pause);
             sweep(&mut script, (0..16).map(|index| 4 * index))
         };
-        (0..4).for_each(|_| _ = round(ms(10_000)));
-        assert!(round(ms(10_000)).len() <= 5);
+        (0..5).for_each(|_| _ = round(ms(10_000)));
+        assert!((0..8).all(|_| round(ms(10_000)).len() <= 5));
         // The holes that were left out in the search are tried again.
         let later = Vec::from_iter((0..120).map(|_| round(ms(30_000))));
         assert!(later[100..].contains(&vec![read(0, 10), read(12, 50)]), "{:?}", &later[100..]);
