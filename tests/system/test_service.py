@@ -10,6 +10,7 @@ from typing import ClassVar
 from machine import Image, Machine, debian_pc, host, put
 
 FILE = "/etc/rtugate/rtugate.toml"
+DEFAULT = "/usr/share/rtugate/rtugate.toml"
 UNIT = "/usr/lib/systemd/system/rtugate.service"
 BUS = '[bus.main]\ndevice = "/dev/ttyS1"\ntimeout = "5s"\n'
 INSTALL = "dpkg -i /first.deb && systemctl enable rtugate"
@@ -24,7 +25,7 @@ def make_overlay(image: Image) -> None:
     put(Path(os.environ["SYSTEM_DEB"]), overlay / "first.deb")
     host("dpkg-deb", "--raw-extract", overlay / "first.deb", later)
     host("sed", "-i", "/^Version:/s/$/+1/", later / "DEBIAN/control")
-    host("sed", "-i", "1i# A later default.", f"{later}{FILE}")
+    host("sed", "-i", "1i# A later default.", f"{later}{DEFAULT}")
     host(
         "dpkg-deb",
         "--root-owner-group",
@@ -256,6 +257,19 @@ class Service(unittest.TestCase):
         self.start()
         self.vm.check_read(1, 5)
 
+    def test_it_starts_on_a_system_that_had_none_of_its_groups(self) -> None:
+        self.vm.run("cp -p /etc/group /etc/gshadow /root")
+        self.addCleanup(self.vm.run, "cp -p /root/group /root/gshadow /etc")
+        for group in self.show("SupplementaryGroups").split():
+            self.vm.run(f"sed -i /^{group}:/d /etc/group /etc/gshadow")
+        self.vm.run("systemd-sysusers rtugate.conf")
+        self.restart(BUS)
+        self.assertEqual(self.show("ActiveState"), "active")
+
+    def test_the_system_call_filter_admits_the_program_of_each_platform(self) -> None:
+        admitted = set(self.show("SystemCallArchitectures").split())
+        self.assertEqual({"arm", "arm64", "x86-64"} - admitted, set())
+
     def test_a_uart_that_silently_keeps_its_old_rate_is_found_out(self) -> None:
         self.restart(BUS + "baud = 250000\n")
         self.await_log("err", "cannot do 250000 8N1: its driver set")
@@ -299,6 +313,18 @@ class Service(unittest.TestCase):
         self.vm.check_read(1, 9)
         self.vm.run("dpkg --purge rtugate && ! pgrep -x rtugate")
         self.assertEqual(self.vm.run("find /etc -name 'rtugate.*'"), "")
+
+    def test_an_enabled_service_returns_after_a_removal_but_not_after_a_stop(
+        self,
+    ) -> None:
+        self.start()
+        self.vm.run("dpkg --remove rtugate && ! pgrep -x rtugate")
+        self.assertNotIn("rtugate setup", self.vm.run("dpkg -i /first.deb"))
+        self.assertEqual(self.show("ActiveState"), "active")
+        self.vm.wait_for("ok", HEALTH)
+        self.vm.check_read(1, 6)
+        self.vm.run("systemctl stop rtugate && dpkg -i /first.deb")
+        self.assertEqual(self.show("ActiveState"), "inactive")
 
     def test_the_package_has_its_manual_completions_and_examples(self) -> None:
         files = self.vm.run("dpkg --verify rtugate; dpkg --listfiles rtugate")

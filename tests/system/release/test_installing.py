@@ -8,6 +8,9 @@ from machine import Image, Machine, debian_pc, put
 
 DIST = Path(os.environ["SYSTEM_DIST"])
 FILE = "/etc/rtugate/rtugate.toml"
+UNIT = "/usr/lib/systemd/system/rtugate.service"
+OLD_UNIT = "/etc/systemd/system/rtugate.service.old"
+ENABLED = "/etc/systemd/system/multi-user.target.wants/rtugate.service"
 HEALTH = "curl -s http://127.0.0.1:9502/healthz"
 SITE = """# The boiler room.
 [bus.main]
@@ -42,7 +45,6 @@ class Installing(unittest.TestCase):
         image = Image("amd64")
         (package,) = DIST.glob("rtugate_*_amd64.deb")
         (tarball,) = DIST.glob("rtugate-*-amd64.tar.gz")
-        cls.version = tarball.name.removesuffix("-amd64.tar.gz").split("-", 1)[1]
         put(Path(os.environ["SYSTEM_OLD_DEB"]), image.root / "overlay/old.deb")
         put(package, image.root / "overlay/new.deb")
         put(tarball, image.root / "overlay/new.tar.gz")
@@ -67,25 +69,55 @@ class Installing(unittest.TestCase):
     def pid(self) -> str:
         return self.vm.run("systemctl show rtugate --value -p MainPID")
 
-    def running_version(self) -> str:
-        return self.vm.run(f"/proc/{self.pid()}/exe --version").split()[1]
+    def check_runs_the_installed_program(self) -> None:
+        # The link to a program that was replaced ends in "(deleted)".
+        program = self.vm.run(f"readlink /proc/{self.pid()}/exe")
+        self.assertEqual(program, "/usr/bin/rtugate")
 
     def test_an_upgrade_from_the_last_release_keeps_a_running_site(self) -> None:
         self.addCleanup(self.vm.run, "dpkg --purge rtugate")
         self.vm.run("dpkg -i /old.deb")
         self.set_up_site()
-        self.assertNotEqual(self.running_version(), self.version)
         before = settings(self.vm.run("rtugate check"))
         # With no input, a question about the edited file would fail.
         self.vm.run("dpkg -i /new.deb </dev/null")
-        self.assertEqual(self.running_version(), self.version)
+        self.check_runs_the_installed_program()
         self.check_site()
         self.assertEqual(before - settings(self.vm.run("rtugate check")), set())
         self.assertIn("Use apt", self.vm.attempt("/new/install")[1])
 
+    def test_an_upgrade_leaves_an_untouched_file_alone_until_a_purge(self) -> None:
+        self.addCleanup(self.vm.run, "dpkg --purge rtugate")
+        self.vm.run("dpkg -i /old.deb")
+        before = self.vm.run(f"cat {FILE}")
+        self.vm.run("dpkg -i /new.deb </dev/null && ! systemctl is-active rtugate")
+        self.assertEqual(self.vm.run(f"cat {FILE}"), before)
+        self.assertEqual(self.vm.run("ls /etc/rtugate"), "rtugate.toml")
+        self.vm.run("dpkg --purge rtugate && test ! -e /etc/rtugate")
+
+    def test_the_package_takes_over_from_the_tarball(self) -> None:
+        self.addCleanup(self.vm.run, f"dpkg --purge rtugate && rm -f {OLD_UNIT}")
+        self.vm.run("/new/install")
+        self.set_up_site()
+        self.assertIn(OLD_UNIT, self.vm.run("dpkg -i /new.deb </dev/null"))
+        unit = self.vm.run("systemctl show rtugate --value -p FragmentPath")
+        self.vm.run(f"test {unit} -ef {UNIT} && test {ENABLED} -ef {UNIT}")
+        self.check_runs_the_installed_program()
+        self.check_site()
+        left = self.vm.run("find /etc /usr/local -name '*rtugate*' -type f")
+        self.assertEqual(set(left.split()), {FILE, OLD_UNIT})
+
+    def test_the_tarball_takes_over_from_a_removed_package(self) -> None:
+        self.addCleanup(self.vm.run, "/new/install --remove && rm -r /etc/rtugate")
+        self.vm.run("dpkg -i /new.deb")
+        self.set_up_site()
+        self.vm.run("dpkg --remove rtugate && /new/install && dpkg --purge rtugate")
+        self.check_site()
+
     def test_the_tarball_installs_upgrades_and_removes_a_service(self) -> None:
         self.addCleanup(self.vm.run, "/new/install --remove && rm -r /etc/rtugate")
-        self.vm.run("/new/install && ! systemctl is-active rtugate && rtugate check")
+        self.assertIn("sudo rtugate setup", self.vm.run("/new/install"))
+        self.vm.run("! systemctl is-active rtugate && rtugate check")
         self.set_up_site()
         before = self.pid()
         self.vm.run("/new/install")
