@@ -7,6 +7,7 @@ import unittest
 from pathlib import Path
 from typing import ClassVar
 
+import slave
 from machine import Image, Machine, debian_pc, host, put
 
 FILE = "/etc/rtugate/rtugate.toml"
@@ -90,6 +91,20 @@ class Service(unittest.TestCase):
             text, f"journalctl --all -o cat -p {priority}..{priority} {run}"
         )
         return next(line for line in log.splitlines() if text in line)
+
+    def test_an_installation_leads_through_setup_to_a_first_reading(self) -> None:
+        self.vm.run("dpkg --purge rtugate")
+        self.assertIn("sudo rtugate setup", self.vm.run("dpkg -i /first.deb"))
+        self.vm.run(f"cmp {FILE} {DEFAULT}")
+        self.assertEqual(self.show("ActiveState"), "inactive")
+
+        options = "--device /dev/ttyS1 --units 2-3 --timeout 5s"
+        printed = self.vm.run(f"rtugate setup --yes {options}")
+        self.assertEqual(self.show("UnitFileState"), "enabled")
+        self.assertEqual(self.vm.run(f"grep ^unit {FILE}"), "unit = 2\nunit = 3")
+        self.vm.wait_for("ok", HEALTH)
+        (read,) = re.findall(r"^ +(rtugate read .*)", printed, re.MULTILINE)
+        self.vm.wait_for(str(slave.value(2, 0)), read)
 
     def test_it_serves_port_502_without_root(self) -> None:
         self.start()
@@ -313,18 +328,6 @@ class Service(unittest.TestCase):
         self.vm.check_read(1, 9)
         self.vm.run("dpkg --purge rtugate && ! pgrep -x rtugate")
         self.assertEqual(self.vm.run("find /etc -name 'rtugate.*'"), "")
-
-    def test_an_enabled_service_returns_after_a_removal_but_not_after_a_stop(
-        self,
-    ) -> None:
-        self.start()
-        self.vm.run("dpkg --remove rtugate && ! pgrep -x rtugate")
-        self.assertNotIn("rtugate setup", self.vm.run("dpkg -i /first.deb"))
-        self.assertEqual(self.show("ActiveState"), "active")
-        self.vm.wait_for("ok", HEALTH)
-        self.vm.check_read(1, 6)
-        self.vm.run("systemctl stop rtugate && dpkg -i /first.deb")
-        self.assertEqual(self.show("ActiveState"), "inactive")
 
     def test_the_package_has_its_manual_completions_and_examples(self) -> None:
         files = self.vm.run("dpkg --verify rtugate; dpkg --listfiles rtugate")

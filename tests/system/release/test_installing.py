@@ -95,6 +95,18 @@ class Installing(unittest.TestCase):
         self.assertEqual(self.vm.run("ls /etc/rtugate"), "rtugate.toml")
         self.vm.run("dpkg --purge rtugate && test ! -e /etc/rtugate")
 
+    def test_an_enabled_service_returns_after_a_removal_but_not_after_a_stop(
+        self,
+    ) -> None:
+        self.addCleanup(self.vm.run, "dpkg --purge rtugate")
+        self.vm.run("dpkg -i /new.deb")
+        self.set_up_site()
+        self.vm.run("dpkg --remove rtugate && ! pgrep -x rtugate")
+        self.assertNotIn("rtugate setup", self.vm.run("dpkg -i /new.deb"))
+        self.check_site()
+        self.vm.run("systemctl stop rtugate && dpkg -i /new.deb")
+        self.vm.run("! systemctl is-active rtugate")
+
     def test_the_package_takes_over_from_the_tarball(self) -> None:
         self.addCleanup(self.vm.run, f"dpkg --purge rtugate && rm -f {OLD_UNIT}")
         self.vm.run("/new/install")
