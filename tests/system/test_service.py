@@ -7,9 +7,11 @@ import unittest
 from pathlib import Path
 from typing import ClassVar
 
+import slave
 from machine import Image, Machine, debian_pc, host, put
 
 FILE = "/etc/rtugate/rtugate.toml"
+DEFAULT = "/usr/share/rtugate/rtugate.toml"
 UNIT = "/usr/lib/systemd/system/rtugate.service"
 BUS = '[bus.main]\ndevice = "/dev/ttyS1"\ntimeout = "5s"\n'
 INSTALL = "dpkg -i /first.deb && systemctl enable rtugate"
@@ -24,7 +26,7 @@ def make_overlay(image: Image) -> None:
     put(Path(os.environ["SYSTEM_DEB"]), overlay / "first.deb")
     host("dpkg-deb", "--raw-extract", overlay / "first.deb", later)
     host("sed", "-i", "/^Version:/s/$/+1/", later / "DEBIAN/control")
-    host("sed", "-i", "1i# A later default.", f"{later}{FILE}")
+    host("sed", "-i", "1i# A later default.", f"{later}{DEFAULT}")
     host(
         "dpkg-deb",
         "--root-owner-group",
@@ -89,6 +91,20 @@ class Service(unittest.TestCase):
             text, f"journalctl --all -o cat -p {priority}..{priority} {run}"
         )
         return next(line for line in log.splitlines() if text in line)
+
+    def test_an_installation_leads_through_setup_to_a_first_reading(self) -> None:
+        self.vm.run("dpkg --purge rtugate")
+        self.assertIn("sudo rtugate setup", self.vm.run("dpkg -i /first.deb"))
+        self.vm.run(f"cmp {FILE} {DEFAULT}")
+        self.assertEqual(self.show("ActiveState"), "inactive")
+
+        options = "--device /dev/ttyS1 --units 2-3 --timeout 5s"
+        printed = self.vm.run(f"rtugate setup --yes {options}")
+        self.assertEqual(self.show("UnitFileState"), "enabled")
+        self.assertEqual(self.vm.run(f"grep ^unit {FILE}"), "unit = 2\nunit = 3")
+        self.vm.wait_for("ok", HEALTH)
+        (read,) = re.findall(r"^ +(rtugate read .*)", printed, re.MULTILINE)
+        self.vm.wait_for(str(slave.value(2, 0)), read)
 
     def test_it_serves_port_502_without_root(self) -> None:
         self.start()
@@ -255,6 +271,19 @@ class Service(unittest.TestCase):
         self.addCleanup(self.vm.run, "chgrp dialout /dev/ttyS1")
         self.start()
         self.vm.check_read(1, 5)
+
+    def test_it_starts_on_a_system_that_had_none_of_its_groups(self) -> None:
+        self.vm.run("cp -p /etc/group /etc/gshadow /root")
+        self.addCleanup(self.vm.run, "cp -p /root/group /root/gshadow /etc")
+        for group in self.show("SupplementaryGroups").split():
+            self.vm.run(f"sed -i /^{group}:/d /etc/group /etc/gshadow")
+        self.vm.run("systemd-sysusers rtugate.conf")
+        self.restart(BUS)
+        self.assertEqual(self.show("ActiveState"), "active")
+
+    def test_the_system_call_filter_admits_the_program_of_each_platform(self) -> None:
+        admitted = set(self.show("SystemCallArchitectures").split())
+        self.assertEqual({"arm", "arm64", "x86-64"} - admitted, set())
 
     def test_a_uart_that_silently_keeps_its_old_rate_is_found_out(self) -> None:
         self.restart(BUS + "baud = 250000\n")
