@@ -69,6 +69,8 @@ fn home_assistant(gateway: SocketAddr, readings: &[Reading]) -> String {
     let host = if host.is_ipv6() { format!("\"{host}\"") } else { host.to_string() };
     let mut text =
         format!("modbus:\n  - name: rtugate\n    type: tcp\n    host: {host}\n    port: {port}\n");
+    // Its own 3 s would end while we still retry a silent slave.
+    text += "    timeout: 10\n";
     for (list, of_bits) in [("sensors", false), ("binary_sensors", true)] {
         let entities: String =
             readings.iter().filter(|it| it.table.has_bits() == of_bits).map(entity).collect();
