@@ -7,6 +7,7 @@ use crate::bus::{Action, Engine, Job};
 use crate::config::{self, Config, Priority};
 use crate::exchange::{Client, Outcome, Peer};
 use crate::listener::serial;
+use crate::overhear::Overhearer;
 use crate::protocol::{Framing, ascii, mbap, reply, request, rtu, word};
 use crate::route::{Decision, Router};
 
@@ -194,6 +195,49 @@ pub fn master_line(mut input: &[u8]) {
     }
 }
 
+/// A line that another master drives. The input is a byte that chooses the framing, and then pieces,
+/// each with a byte that gives its length and says whether to frame it and to pause.
+pub fn overheard_line(input: &[u8]) {
+    thread_local! {
+        static SITES: [Config; 2] = ["rtu", "ascii"]
+            .map(|framing| site(&format!("listen_only = true\ncache = \"1h\"\nframing = \"{framing}\"")));
+    }
+    let Some((&chosen, mut input)) = input.split_first() else { return };
+    let bus = SITES.with(|sites| sites[usize::from(chosen & 1)].buses[0].clone());
+    let (framing, mut overhearer) = (bus.framing, Overhearer::new(bus));
+    let (mut line, mut now) = (Vec::new(), Instant::now());
+    while let Some((&control, rest)) = input.split_first() {
+        let (piece, after) = rest.split_at(rest.len().min(usize::from(control & 0x3F) + 1));
+        let bytes = match piece {
+            [address, pdu @ ..] if control & 0x40 != 0 => framing.encode(*address, pdu),
+            _ => piece.to_vec(),
+        };
+        overhearer.receive(&bytes, now);
+        line.extend(bytes);
+        now += Duration::from_millis(if control & 0x80 != 0 { 1000 } else { 1 });
+        overhearer.settle(now);
+        input = after;
+    }
+    let counts = overhearer.counts();
+    let uncut = line.len() as u64 - counts.frame_bytes - counts.noise_bytes;
+    assert!(uncut <= 3 * rtu::MAX_FRAME as u64, "{uncut} bytes are held");
+    // Whatever is served of a read that was the only one for its slave stood right behind that read.
+    let polls = overhearer.hearing().polls;
+    for poll in &polls {
+        let read = request::simple(poll.table as u8, poll.offset, poll.count);
+        let Some(reply) = overhearer.reply(poll.address, &read, Duration::MAX, now) else {
+            continue;
+        };
+        assert!(reply::fits(&read, &reply));
+        let is_alone = polls.iter().filter(|other| other.address == poll.address).count() == 1;
+        if is_alone && framing == Framing::Rtu && !poll.table.has_bits() {
+            let pair =
+                [rtu::encode(poll.address, &read), rtu::encode(poll.address, &reply)].concat();
+            assert!(line.windows(pair.len()).any(|bytes| bytes == pair));
+        }
+    }
+}
+
 /// A file is refused with a message, or its settings in effect read back as themselves.
 pub fn config_file(bytes: &[u8]) {
     match config::parse_bytes(bytes) {
@@ -246,6 +290,16 @@ mod tests {
                 [&[kind << 6 | bytes.len().saturating_sub(1) as u8][..], bytes].concat()
             };
             super::master_line(&pieces.iter().flat_map(piece).collect::<Vec<_>>());
+        }
+
+        #[test]
+        fn only_what_followed_its_request_is_overheard(framing in 0..2u8, pieces in vec((0..6u8, bytes()), 0..12)) {
+            let piece = |(kind, bytes): &(u8, Vec<u8>)| match kind {
+                4 => vec![0x45, 1, 3, 0, 0, 0, 1],
+                5 => vec![0x44, 1, 3, 2, 0, bytes.len() as u8],
+                _ => [&[kind << 6 | (bytes.len() % 9) as u8][..], &[&bytes[..], &[0]].concat()[..=bytes.len() % 9]].concat(),
+            };
+            super::overheard_line(&[vec![framing], pieces.iter().flat_map(piece).collect()].concat());
         }
 
         #[test]

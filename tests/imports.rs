@@ -49,7 +49,8 @@ fn each_module_uses_only_those_below_it() {
             let text = fs::read_to_string(&file).unwrap();
             for other in used(text.split("#[cfg(test)]\nmod tests {").next().unwrap()) {
                 // A bus's worker reports for the engine, which is pure.
-                let reports = other == "telemetry" && file.ends_with("bus/worker.rs");
+                let reports = other == "telemetry"
+                    && ["bus/worker.rs", "bus/listening.rs"].iter().any(|it| file.ends_with(it));
                 let may = reports || other == module || allowed.split(' ').any(|it| it == other);
                 assert!(may, "{} uses {other}", file.display());
             }

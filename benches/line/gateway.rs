@@ -46,6 +46,7 @@ pub struct Settings {
     pub baud: u32,
     pub timeout_ms: u32,
     pub merge_reads: bool,
+    pub listen_only: bool,
     /// How often a read is sent again after a timeout.
     pub retries: u8,
     /// More keys of each bus, for rtugate.
@@ -54,7 +55,7 @@ pub struct Settings {
 
 impl Settings {
     pub fn at(baud: u32) -> Self {
-        Self { baud, timeout_ms: 750, merge_reads: false, retries: 0, keys: "" }
+        Self { baud, timeout_ms: 750, merge_reads: false, listen_only: false, retries: 0, keys: "" }
     }
 }
 
@@ -176,7 +177,7 @@ fn config(
     listen: SocketAddr,
     http: SocketAddr,
 ) -> Result<String> {
-    let Settings { baud, timeout_ms, merge_reads, keys, .. } = settings;
+    let Settings { baud, timeout_ms, merge_reads, listen_only, keys, .. } = settings;
     let mut text = format!(
         "[listener.bench]\naddress = \"{listen}\"\nmax_clients = 2048\n\
          [http]\naddress = \"{http}\"\n"
@@ -187,12 +188,16 @@ fn config(
             return Ok(format!("{text}[bus.b]\ndevice = \"tcp://{address}\"\n"));
         }
     };
+    let role = match listen_only {
+        true => "listen_only = true".to_owned(),
+        false => format!("queue_timeout = \"60s\"\nmerge_reads = {merge_reads}"),
+    };
     for (unit, line) in (1..).zip(lines) {
         let device = line.path().display();
         write!(
             text,
             "[bus.b{unit}]\ndevice = \"{device}\"\nbaud = {baud}\ntimeout = \"{timeout_ms}ms\"\n\
-             queue_timeout = \"60s\"\nmerge_reads = {merge_reads}\n{keys}\n"
+             {role}\n{keys}\n"
         )?;
         if lines.len() > 1 {
             write!(text, "[slave.s{unit}]\nunit = {unit}\nbus = \"b{unit}\"\n")?;

@@ -14,13 +14,13 @@ const BAUD: u32 = 9600;
 const THINKING: Duration = Duration::from_millis(20);
 
 /// It blocks, so that its own share of a round trip is as small as can be.
-struct Stopwatch {
+pub struct Stopwatch {
     stream: TcpStream,
     transaction: u16,
 }
 
 impl Stopwatch {
-    fn connect(address: SocketAddr) -> Result<Self> {
+    pub fn connect(address: SocketAddr) -> Result<Self> {
         let stream = TcpStream::connect(address)?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(Duration::from_secs(5)))?;
@@ -28,7 +28,7 @@ impl Stopwatch {
     }
 
     /// The seconds that one read of holding registers takes.
-    fn read(&mut self, unit: u8, first: u16, count: u8) -> Result<f64> {
+    pub fn read(&mut self, unit: u8, first: u16, count: u8) -> Result<f64> {
         self.transaction = self.transaction.wrapping_add(1);
         let ([id_high, id_low], [high, low]) =
             (self.transaction.to_be_bytes(), first.to_be_bytes());
@@ -56,7 +56,7 @@ impl Stopwatch {
     }
 }
 
-fn percentile(times: &mut [f64], percent: usize) -> f64 {
+pub fn percentile(times: &mut [f64], percent: usize) -> f64 {
     times.sort_by(f64::total_cmp);
     times[(times.len() - 1) * percent / 100]
 }

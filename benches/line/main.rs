@@ -9,6 +9,7 @@ mod latency;
 #[path = "../../src/sim/line.rs"]
 mod line;
 mod lossy;
+mod overhear;
 mod report;
 mod scenarios;
 mod slaves;

@@ -7,7 +7,7 @@ use crate::gateway::{Gateway, Settings, Subject};
 use crate::line::SimulatedLine;
 use crate::line::receiver::Receiver;
 use crate::slaves::{self, Usage};
-use crate::{Result, bare, latency, lossy};
+use crate::{Result, bare, latency, lossy, overhear};
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Figure {
@@ -31,7 +31,7 @@ pub struct Scenario {
     pub run: fn(&Subject, Duration) -> Result<Figures>,
 }
 
-pub static SCENARIOS: [Scenario; 22] = [
+pub static SCENARIOS: [Scenario; 23] = [
     Scenario {
         name: "slow-line",
         title: "9600 baud, 1 client",
@@ -97,6 +97,11 @@ pub static SCENARIOS: [Scenario; 22] = [
     Scenario { name: "buses", title: "16 saturated buses", run: buses },
     Scenario { name: "sweep", title: "40 values, read one at a time", run: latency::sweep },
     Scenario { name: "memory", title: "4 slaves, read every 700 ms", run: latency::memory },
+    Scenario {
+        name: "listen-only",
+        title: "Overhearing a full line at 115200 baud",
+        run: overhear::full_line,
+    },
     Scenario { name: NETWORK, title: "A Modbus TCP device", run: latency::network },
 ];
 

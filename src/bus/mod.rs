@@ -3,6 +3,8 @@
 //! [`line`] is the life of a transaction, [`scheduler`] the order of service, [`slaves`] what is known
 //! of each slave, and [`ahead`] what is read before it is asked for. [`engine`] joins them. All are pure:
 //! time is an argument. [`driver`] joins the engine to a link and the clock, for [`worker`] and [`master`].
+//!
+//! A listen-only bus has none of that. [`listening`] runs it, on a [`tapped`] line.
 
 mod ahead;
 mod batch;
@@ -11,6 +13,7 @@ mod driver;
 mod engine;
 mod handle;
 mod line;
+mod listening;
 mod master;
 mod queues;
 mod recent;

@@ -28,6 +28,24 @@ impl TappedLine {
         self.status.as_ref()
     }
 
+    /// What has been overheard stays, unless the link or the framing is another.
+    pub fn reconfigure(&mut self, config: config::Bus) {
+        let old = self.overhearer.config();
+        if (&old.link, old.framing) != (&config.link, config.framing) {
+            self.overhearer.interrupt();
+            let events = std::mem::take(&mut self.overhearer.events);
+            // A new link opens nothing before its first poll, so the old one has let go by then.
+            *self = Self::new(config);
+            self.overhearer.events = events;
+            return;
+        }
+        if old.name != config.name {
+            // Nothing is known yet under the new name.
+            self.overhearer.events.extend(self.status.clone());
+        }
+        self.overhearer.reconfigure(config);
+    }
+
     /// Does all that is due, and says when more will be.
     pub fn turn(&mut self) -> Option<Instant> {
         let (mut buffer, mut news) = ([0; 512], Vec::new());

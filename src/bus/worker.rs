@@ -11,12 +11,12 @@ use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::Job;
 use super::driver::Driver;
 use super::engine::Engine;
 use super::handle::{Handle, Order, Reply, Ticket};
+use super::{Answer, Job, listening};
 use crate::config;
-use crate::exchange::{BusEvent, Event, Exchange};
+use crate::exchange::{BusEvent, Event, Exchange, Refusal};
 use crate::link::{System, TaskTimer, Timer};
 use crate::telemetry::Telemetry;
 
@@ -60,24 +60,43 @@ pub async fn run(
         }
     };
     let _ = timeout(HANDOVER, handover).await;
+    if config.listen_only {
+        let (name, handle) = (config.name.clone(), handle.clone());
+        on_thread(&name, move || listening::run(&handle, config, &telemetry)).await?;
+    } else {
+        master(handle.clone(), config, telemetry).await?;
+    }
+    handle.announce_closed();
+    Ok(())
+}
+
+async fn master(
+    handle: Handle,
+    config: config::Bus,
+    telemetry: Arc<Telemetry>,
+) -> Result<(), Death> {
     let (name, engine) = (config.name.clone(), Engine::new(config, Instant::now()));
-    let worker =
-        Worker { engine, handle: handle.clone(), telemetry, name, waiting: 0, messages: vec![] };
-    let mut moving = Some(worker);
+    let mut moving = Some(Worker { engine, handle, telemetry, name, waiting: 0, messages: vec![] });
     while let Some(worker) = moving {
         moving = if worker.engine.config().link.medium().has_line() {
-            let (sender, result) = oneshot::channel();
-            std::thread::Builder::new()
-                .name(format!("bus {}", worker.name))
-                .spawn(move || drop(sender.send(worker.run_on_thread())))
-                .map_err(Death::NoThread)?;
-            result.await.map_err(|_| Death::Panicked)?
+            on_thread(&worker.name.clone(), move || worker.run_on_thread()).await?
         } else {
             worker.run_as_task().await
         };
     }
-    handle.announce_closed();
     Ok(())
+}
+
+async fn on_thread<T: Send + 'static>(
+    bus: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Death> {
+    let (sender, result) = oneshot::channel();
+    std::thread::Builder::new()
+        .name(format!("bus {bus}"))
+        .spawn(move || drop(sender.send(work())))
+        .map_err(Death::NoThread)?;
+    result.await.map_err(|_| Death::Panicked)
 }
 
 /// The two ways of running return the worker if it is to move to the other.
@@ -157,19 +176,29 @@ impl Worker {
     }
 
     fn give_answers(&mut self) {
-        for (Job { ticket, address, request, .. }, answer) in self.engine.answers.drain(..) {
-            self.telemetry.record(Event::Exchange(Exchange {
-                client: &ticket.client,
-                unit: ticket.unit,
-                part_of: ticket.part_of,
-                route: Some((&self.name, address)),
-                request: &request,
-                answer: &answer,
-                refusal: None,
-                duration: ticket.asked.elapsed(),
-            }));
-            // This fails only if the client has gone.
-            let _ = ticket.replies.try_send(Reply { number: ticket.number, answer }.into());
+        for (job, answer) in self.engine.answers.drain(..) {
+            give_answer(&self.telemetry, &self.name, job, answer, None);
         }
     }
+}
+
+pub(super) fn give_answer(
+    telemetry: &Telemetry,
+    bus: &str,
+    Job { ticket, address, request, .. }: Job<Ticket>,
+    answer: Answer,
+    refusal: Option<Refusal>,
+) {
+    telemetry.record(Event::Exchange(Exchange {
+        client: &ticket.client,
+        unit: ticket.unit,
+        part_of: ticket.part_of,
+        route: Some((bus, address)),
+        request: &request,
+        answer: &answer,
+        refusal,
+        duration: ticket.asked.elapsed(),
+    }));
+    // This fails only if the client has gone.
+    let _ = ticket.replies.try_send(Reply { number: ticket.number, answer }.into());
 }

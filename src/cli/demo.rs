@@ -22,6 +22,9 @@ pub struct Args {
     /// Add a dead slave, a slow one and line noise
     #[arg(long)]
     faults: bool,
+    /// Let another master poll the devices, and only overhear it
+    #[arg(long, conflicts_with = "faults")]
+    listen_only: bool,
 }
 
 /// Unit, name, what it is, and its other keys.
@@ -46,12 +49,14 @@ const MAPS: [(&str, &str, &str, &str); 5] = [
 ];
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let line = sim::plug(args.faults).map_err(|error| {
+    let Args { faults, listen_only, .. } = args;
+    let line = if listen_only { sim::plug_with_master() } else { sim::plug(faults) };
+    let line = line.map_err(|error| {
         Failure::Runtime(format!(
             "cannot make the simulated line: {error}. It needs /dev/ptmx, and devpts on /dev/pts"
         ))
     })?;
-    let text = configuration(line.path(), args.faults);
+    let text = configuration(line.path(), faults, listen_only);
     // RTUGATE_* variables are left out: they could send the demo's traffic to a real line.
     let flags = [
         Override::new("--listen", "listen", &args.listen),
@@ -59,28 +64,29 @@ pub fn run(args: Args) -> Result<(), Failure> {
     ];
     let load = move || config::parse(&text, Path::new("demo"), &flags);
 
-    let faults = args.faults;
     let ready = move |bound: Bound| {
         let Some(modbus) = bound.listeners.first().copied().map(reachable) else { return };
         if let Err(error) = sim::pollers::start(modbus, faults) {
             warn(format_args!("the demo runs without its own polls: {error}"));
         }
         // The gateway is of use even if nobody can read this.
-        let _ = print(welcome(modbus, bound.http.map(reachable), faults));
+        let _ = print(welcome(modbus, bound.http.map(reachable), faults, listen_only));
     };
     Ok(service::run(load()?, load, ready)?)
 }
 
-fn configuration(device: &Path, faults: bool) -> String {
+fn configuration(device: &Path, faults: bool, listen_only: bool) -> String {
     // The bus's short timeout keeps a scan under 30 s, also when faults take a third of the line.
     // The slaves that exist get a safer one.
     let timeout = if faults { "40ms" } else { "60ms" };
-    let mut text = format!(
-        "[listener.demo]\n\
-         [bus.demo]\ndevice = \"{}\"\ntimeout = \"{timeout}\"\nbroadcast = \"await-reply\"\n",
-        device.display()
-    );
+    let mut text = format!("[listener.demo]\n[bus.demo]\ndevice = \"{}\"\n", device.display());
+    if listen_only {
+        text += "listen_only = true\ncache = \"5s\"\n";
+    } else {
+        text += &format!("timeout = \"{timeout}\"\nbroadcast = \"await-reply\"\n");
+    }
     for (unit, name, _, keys) in SLAVES {
+        let keys = if listen_only { "" } else { keys };
         text += &format!("[slave.{name}]\nunit = {unit}\ntimeout = \"500ms\"\n{keys}\n");
     }
     for (table, offsets, slave, keys) in MAPS {
@@ -100,7 +106,12 @@ fn configuration(device: &Path, faults: bool) -> String {
     text
 }
 
-fn welcome(modbus: SocketAddr, http: Option<SocketAddr>, faults: bool) -> String {
+fn welcome(
+    modbus: SocketAddr,
+    http: Option<SocketAddr>,
+    faults: bool,
+    listen_only: bool,
+) -> String {
     let mut text =
         "\nThe gateway is running on a simulated RS-485 line at 9600 8N1.\n\n".to_owned();
     text += &format!("  Modbus TCP   {modbus}\n");
@@ -119,18 +130,26 @@ fn welcome(modbus: SocketAddr, http: Option<SocketAddr>, faults: bool) -> String
     if faults {
         text += "  The line is noisy.\n";
     }
+    if listen_only {
+        text += "  Another master polls them. The gateway sends nothing, and serves what it overhears.\n";
+    }
 
     // Under `cargo run`, rtugate is not on the PATH.
     let program = std::env::args_os().next().unwrap_or_else(|| "rtugate".into());
     let (program, host, port) = (program.display(), modbus.ip(), modbus.port());
+    let switch = if listen_only { "" } else { " and switch a relay on unit 1" };
     text += &format!(
-        "\nIn another terminal, read some inputs and switch a relay on unit 1:\n\n  \
+        "\nIn another terminal, read some inputs{switch}:\n\n  \
          {program} read --gateway {modbus} --unit 4 input 0 8\n  \
          {program} read --gateway {modbus} --unit {MAPPED} discrete 0 32\n  \
-         {program} write --gateway {modbus} --unit 1 coil 0 on\n  \
-         mbpoll -1 -0 -p {port} -a 4 -t 3 -r 0 -c 8 {host}\n  \
-         mbpoll -1 -0 -p {port} -a 1 -t 0 -r 0 {host} 1\n"
+         mbpoll -1 -0 -p {port} -a 4 -t 3 -r 0 -c 8 {host}\n"
     );
+    if !listen_only {
+        text += &format!(
+            "  {program} write --gateway {modbus} --unit 1 coil 0 on\n  \
+             mbpoll -1 -0 -p {port} -a 1 -t 0 -r 0 {host} 1\n"
+        );
+    }
     if let Some(http) = http {
         text += &format!("  {program} monitor --count 20 {http}\n");
         text += &format!("  curl -s 'http://{http}/metrics' | grep ^rtugate_requests_total\n");

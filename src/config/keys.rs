@@ -39,6 +39,7 @@ keys! {
         name: String,
         link: Link,
         framing: Framing,
+        listen_only: bool,
         /// For units that no slave has.
         defaults: Arc<Profile>,
         /// The address and settings of each of its `[slave]` tables.
@@ -49,12 +50,12 @@ keys! {
         device: Option<DeviceAddress> = required("\"/dev/serial0\""),
         /// Or `"ascii"`
         framing: Framing = default("rtu").only(KeyCase::Line),
+        /// Never send, and [serve what another master reads](listening.md)
+        listen_only: bool = default("false").only(KeyCase::Line),
     }
     plain keys {
         /// On `tcp://`, drop replies with the wrong id, or `"ignore"` it
         transaction_ids: TransactionIds = default("check").only(KeyCase::Tcp),
-        /// Never send, and [serve what another master reads](listening.md)
-        listen_only: bool = default("false").only(KeyCase::Line),
         /// The adapter hears itself, so await that copy before a reply
         echo: bool = default("false").only(KeyCase::Line),
         /// See [Broadcasts](#broadcasts)

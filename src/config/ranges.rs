@@ -9,6 +9,10 @@ use std::str::FromStr;
 pub struct Ranges(Vec<RangeInclusive<u32>>);
 
 impl Ranges {
+    pub(super) fn all_offsets() -> Self {
+        Self(vec![0..=0xFFFF])
+    }
+
     /// Whether all of `wanted` is in the set.
     pub fn covers(&self, wanted: &RangeInclusive<u32>) -> bool {
         self.0.iter().any(|range| range.contains(wanted.start()) && range.contains(wanted.end()))

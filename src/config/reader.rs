@@ -89,7 +89,7 @@ impl<'a> KeyReader<'a> {
     /// their defaults, and are not among the values in effect.
     pub fn refuse(&mut self, keys: impl IntoIterator<Item = &'static str>, why: &str) {
         for key in keys {
-            if self.has(key) {
+            if self.has(key) && !self.refused.contains(&key) {
                 self.mistake(key, format!("`{key}` {why}"));
             }
             self.refused.push(key);

@@ -63,6 +63,9 @@ pub fn refusal_advice(refusal: Refusal) -> &'static str {
             "refused a unit that leads nowhere: add a [slave] table, or `bus` to the listener"
         }
         Refusal::ReadOnly => "refused a write, since the listener is `read_only`",
+        Refusal::ListenOnly => {
+            "refused a request that would have to be sent: a `listen_only` bus serves only reads of functions 1-4"
+        }
         Refusal::Rules => "refused a request that none of the listener's `rules` grants",
         Refusal::Malformed => {
             "refused a malformed request. If the device needs it so, set `strict = false`"
@@ -213,6 +216,8 @@ pub fn quirk_advice(quirk: Quirk) -> String {
 pub const OWED_REPLY: &str = "raise its `timeout` to over twice its slowest reply, and give it a `rest` if it misses quick repeats. With `retries = 0`, only `late_window` is waited out";
 
 pub const UNUSABLE: &str = "the slave counts as offline, since none of its replies can be used: the warnings before this one say why";
+
+pub const UNANSWERING: &str = "the slave does not answer its master: check its power and wiring";
 
 /// What to check when a slave does not answer.
 pub fn silence_cure(medium: Medium) -> &'static str {

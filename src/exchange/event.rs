@@ -6,7 +6,9 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use super::{Client, Departure, Exchange, Fault, Peer, Rejection, SlaveState, Snapshot, Wait};
+use super::{
+    Client, Departure, Exchange, Fault, OverheardPoll, Peer, Rejection, SlaveState, Snapshot, Wait,
+};
 use crate::config::Config;
 
 /// A habit of an odd device, named after the key that cures it.
@@ -118,6 +120,8 @@ pub enum BusEvent {
     Shared(String),
     /// The port cannot do a slave's own speed, and why.
     SpeedRefused(String),
+    /// All that the master of a listen-only bus is known to read.
+    Polls(Arc<[OverheardPoll]>),
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -100,6 +100,8 @@ labelled! {
         MapOffsets = "map_offsets",
         /// As `Malformed`, but to a mapped unit, which has no `strict` to turn off.
         MapMalformed = "malformed",
+        /// It is no read of function 1 to 4, and its bus never sends.
+        ListenOnly = "listen_only",
     }
 }
 

@@ -39,11 +39,13 @@ pub struct Cutter {
     arrivals: Vec<Instant>,
     /// No frame of a standard shape begins in so many of the first bytes.
     loose: usize,
+    /// The last byte that was taken.
+    last: Option<u8>,
 }
 
 impl Cutter {
     pub fn new(framing: Framing) -> Self {
-        Self { framing, bytes: Vec::new(), arrivals: Vec::new(), loose: 0 }
+        Self { framing, bytes: Vec::new(), arrivals: Vec::new(), loose: 0, last: None }
     }
 
     /// How many bytes are in no piece yet.
@@ -93,13 +95,17 @@ impl Cutter {
 
     /// A frame that only its CRC shows, and that ends by `end`. Or else all loose bytes as noise.
     fn take_loose(&mut self, end: usize) -> Piece {
-        match rtu::longest_frame(&self.bytes[..end]) {
-            Some(size) => self.take_rtu(size),
-            None => {
-                let start = self.bytes[..self.bytes.len().min(MAX_FRAME)].to_vec();
-                self.take(self.loose, Content::Noise(start))
-            }
+        if let Some(size) = rtu::longest_frame(&self.bytes[..end]) {
+            return self.take_rtu(size);
         }
+        // The frame before may have taken this one's address, as any can take a broadcast's zero.
+        let whole = [self.last.as_slice(), &self.bytes[..end]].concat();
+        if let Some(size) = intact(&whole, request_size(&whole)) {
+            let pdu = Bytes::copy_from_slice(&whole[1..size - 2]);
+            return self.take(size - 1, Content::Intact { address: whole[0], pdu });
+        }
+        let start = self.bytes[..self.bytes.len().min(MAX_FRAME)].to_vec();
+        self.take(self.loose, Content::Noise(start))
     }
 
     fn take_rtu(&mut self, size: usize) -> Piece {
@@ -122,6 +128,7 @@ impl Cutter {
 
     fn take(&mut self, size: usize, content: Content) -> Piece {
         let at = self.arrivals[size - 1];
+        self.last = Some(self.bytes[size - 1]);
         self.bytes.drain(..size);
         self.arrivals.drain(..size);
         self.loose = self.loose.saturating_sub(size);

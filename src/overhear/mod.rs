@@ -7,13 +7,16 @@ mod frames;
 mod polls;
 mod slaves;
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
 use crate::config::{self, Profile};
-use crate::exchange::{Answer, BusEvent, Fault, Hearing, LineCounts, Outcome, Source};
+use crate::exchange::{BusEvent, Fault, Hearing, LineCounts};
 use crate::protocol::expected::Expected;
 use crate::protocol::finder::{self, intact};
 use crate::protocol::{BROADCAST, Length, exception, reply, request, rtu};
@@ -39,6 +42,8 @@ pub struct Overhearer {
     /// When the line will have paused, if bytes are waiting for that.
     pause_at: Option<Instant>,
     awaited: Option<Awaited>,
+    /// The last thing on the line was an intact frame, so no request has been missed.
+    is_in_step: bool,
     polls: Polls,
     slaves: BTreeMap<u8, OverheardSlave>,
     counts: LineCounts,
@@ -53,6 +58,7 @@ impl Overhearer {
             config,
             pause_at: None,
             awaited: None,
+            is_in_step: false,
             polls: Polls::default(),
             slaves: BTreeMap::new(),
             counts: LineCounts::default(),
@@ -62,6 +68,11 @@ impl Overhearer {
 
     pub fn config(&self) -> &config::Bus {
         &self.config
+    }
+
+    /// For settings with the same link and framing.
+    pub fn reconfigure(&mut self, config: config::Bus) {
+        self.config = config;
     }
 
     pub fn counts(&self) -> LineCounts {
@@ -103,22 +114,16 @@ impl Overhearer {
     /// Some of the line's traffic goes unheard, and that may be writes.
     pub fn interrupt(&mut self) {
         (self.cutter, self.pause_at, self.awaited) = (Cutter::new(self.config.framing), None, None);
+        self.is_in_step = false;
         self.polls.forget_values();
         for (address, slave) in &mut self.slaves {
             slave.lost(*address, &mut self.events);
         }
     }
 
-    /// What a client gets for `request` to `address`, if it takes values up to `age`.
-    pub fn answer(&self, address: u8, request: &[u8], age: Duration, now: Instant) -> Answer {
-        let fail = |outcome, code| Answer::local(outcome, Some(exception::reply(request, code)));
-        if !matches!(request::function(request), 1..=4) {
-            return fail(Outcome::Refused, exception::ILLEGAL_FUNCTION);
-        }
-        match PollKey::of(address, request).and_then(|read| self.polls.reply(read, age, now)) {
-            None => fail(Outcome::Unheard, exception::TARGET_FAILED),
-            reply => Answer { source: Source::Cache, ..Answer::local(Outcome::Ok, reply) },
-        }
+    /// The reply to `read`, if each of its items was overheard at most `age` ago.
+    pub fn reply(&self, address: u8, read: &[u8], age: Duration, now: Instant) -> Option<Bytes> {
+        self.polls.reply(PollKey::of(address, read)?, age, now)
     }
 
     fn cut(&mut self, paused: bool) {
@@ -126,10 +131,12 @@ impl Overhearer {
             let (awaited, polls) = (self.awaited.as_ref(), &self.polls);
             let size = |bytes: &[u8]| awaited.map_or(Length::Unknown, |it| it.size(bytes, polls));
             let Some(Piece { content, size, at }) = self.cutter.next(paused, size) else { return };
+            let is_intact = matches!(content, Content::Intact { .. });
             match content {
                 Content::Intact { address, pdu } => self.take_frame(address, pdu, size, at),
                 Content::Noise(start) => self.take_noise(&start, size),
             }
+            self.is_in_step = is_intact;
         }
     }
 
@@ -161,7 +168,9 @@ impl Overhearer {
             self.polls.written(address, &pdu);
         }
         let was_owed = self.slaves.get_mut(&address).is_some_and(|slave| slave.pays(&pdu));
-        self.fault(Some(address), if was_owed { Fault::Late } else { Fault::Mismatch });
+        if self.is_in_step {
+            self.fault(Some(address), if was_owed { Fault::Late } else { Fault::Mismatch });
+        }
     }
 
     fn take_request(&mut self, address: u8, request: Bytes, size: usize, at: Instant) {
@@ -186,8 +195,8 @@ impl Overhearer {
         if let Some(read) = PollKey::of(address, &request) {
             self.polls.answered(read, reply, after, slave.is_doubted(&request, reply, at));
         }
-        // A copy of a write may as well be the master's next try.
-        if *reply != request {
+        // Where a reply looks like its request, it may as well be the master's next try.
+        if matches!(request::function(reply), 1..=4 | 15 | 16 | 23 | exception::FLAG..) {
             slave.owes_nothing();
         }
         self.counts.exchanges += 1;

@@ -85,6 +85,11 @@ impl Polls {
         self.records.values().map(|record| record.figures).collect()
     }
 
+    #[cfg(test)]
+    pub fn sizes(&self) -> [usize; 2] {
+        [self.records.len(), self.by_number.len()]
+    }
+
     /// Whether the master has sent this read, and its slave has answered it.
     pub fn is_established(&self, key: PollKey) -> bool {
         self.records.get(&key).is_some_and(|record| record.figures.response_time.is_some())

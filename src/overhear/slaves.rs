@@ -30,6 +30,11 @@ impl OverheardSlave {
         self.owed.push((read.clone(), until));
     }
 
+    #[cfg(test)]
+    pub fn owed_reads(&self) -> usize {
+        self.owed.len()
+    }
+
     /// Whether `reply`, which follows `request`, may be to another read.
     pub fn is_doubted(&self, request: &[u8], reply: &[u8], now: Instant) -> bool {
         self.owed.iter().any(|(owed, until)| now < *until && owed != request && fits(owed, reply))

@@ -174,7 +174,9 @@ fn check_form(listener: &Listener, strict: bool, pdu: &[u8]) -> Result<(), Refus
 /// The exception code that tells a client of `refusal`.
 pub fn exception_for(refusal: Refusal) -> u8 {
     match refusal {
-        Refusal::ReadOnly | Refusal::Rules | Refusal::MapFunction => exception::ILLEGAL_FUNCTION,
+        Refusal::ReadOnly | Refusal::Rules | Refusal::MapFunction | Refusal::ListenOnly => {
+            exception::ILLEGAL_FUNCTION
+        }
         Refusal::BitOffsets | Refusal::MapOffsets => exception::ILLEGAL_ADDRESS,
         Refusal::Malformed | Refusal::WrongLength | Refusal::MapMalformed => {
             exception::ILLEGAL_VALUE

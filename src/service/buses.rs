@@ -23,6 +23,7 @@ struct Running {
     handle: Handle,
     name: Arc<Mutex<String>>,
     link: Link,
+    listen_only: bool,
 }
 
 /// How a running bus is known again in a new configuration. What its engine knows, such as the
@@ -60,8 +61,12 @@ impl Buses {
         wanted: &[config::Bus],
         telemetry: &Arc<Telemetry>,
     ) -> io::Result<Vec<Handle>> {
-        let kept = pair_up(&mut self.current, wanted, &SAME_BUS);
-        let gone = std::mem::take(&mut self.current);
+        let mut kept = pair_up(&mut self.current, wanted, &SAME_BUS);
+        let mut gone = std::mem::take(&mut self.current);
+        // A bus that only listens has nothing in common with one that sends, so neither becomes the other.
+        for (bus, kept) in wanted.iter().zip(&mut kept) {
+            gone.extend(kept.take_if(|running| running.listen_only != bus.listen_only));
+        }
         gone.iter().for_each(|running| running.handle.stop());
         // All are back in `current` before a start can fail, so that `stop` still reaches them.
         let mut handles = Vec::new();
@@ -91,7 +96,8 @@ impl Buses {
         let handle = Handle::new()?;
         let work = bus::run(handle.clone(), bus.clone(), telemetry.clone(), in_the_way);
         self.watch(name.clone(), work);
-        self.current.push(Running { handle: handle.clone(), name, link: bus.link.clone() });
+        let (link, listen_only) = (bus.link.clone(), bus.listen_only);
+        self.current.push(Running { handle: handle.clone(), name, link, listen_only });
         Ok(handle)
     }
 

@@ -77,6 +77,7 @@ pub struct HeardFrame {
     pub frame: Vec<u8>,
 }
 
+type OtherTraffic = Box<dyn FnMut() -> Vec<Burst> + Send>;
 type HeardFrames = Arc<Mutex<VecDeque<HeardFrame>>>;
 
 /// Dropping it unplugs the line.
@@ -92,6 +93,22 @@ impl SimulatedLine {
     pub fn plug(
         options: Options,
         slaves: impl FnMut(&[u8]) -> Vec<Burst> + Send + 'static,
+    ) -> io::Result<Self> {
+        Self::start(options, slaves, None)
+    }
+
+    /// A line that has a master of its own. Whenever it has carried all, `traffic` says what comes next.
+    pub fn plug_playing(
+        options: Options,
+        traffic: impl FnMut() -> Vec<Burst> + Send + 'static,
+    ) -> io::Result<Self> {
+        Self::start(options, |_| Vec::new(), Some(Box::new(traffic)))
+    }
+
+    fn start(
+        options: Options,
+        slaves: impl FnMut(&[u8]) -> Vec<Burst> + Send + 'static,
+        traffic: Option<OtherTraffic>,
     ) -> io::Result<Self> {
         let master = pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC)?;
         pty::grantpt(&master)?;
@@ -111,6 +128,8 @@ impl SimulatedLine {
         let wire = FarSide {
             options,
             slaves,
+            traffic,
+            played_until: now,
             master,
             port,
             // A user has few inotify instances, and the line is of use without one.
@@ -181,6 +200,8 @@ impl PartialFrame {
 struct FarSide<S> {
     options: Options,
     slaves: S,
+    traffic: Option<OtherTraffic>,
+    played_until: Instant,
     master: OwnedFd,
     /// Held open, or the master would hang up whenever the gateway closes the port.
     port: OwnedFd,
@@ -201,6 +222,24 @@ impl<S: FnMut(&[u8]) -> Vec<Burst>> FarSide<S> {
         let _ = rustix::thread::set_current_timer_slack(NonZeroU64::new(1));
         while self.wait() == Ok(true) && self.listen().is_ok() {
             self.deliver();
+            self.play();
+        }
+    }
+
+    /// Each burst's silence counts from the end of the one before, however late this thread is.
+    fn play(&mut self) {
+        let Some(traffic) = self.traffic.as_mut().filter(|_| self.inbound.due().is_none()) else {
+            return;
+        };
+        let (bursts, baud, spacing) = (traffic(), self.options.baud, Duration::ZERO);
+        if bursts.is_empty() {
+            self.played_until = Instant::now();
+        }
+        for Burst { silence, bytes } in bursts {
+            let start = self.played_until + silence;
+            let sending = Sending { start, baud, spacing, bytes, delivered: 0, is_echo: false };
+            self.played_until = sending.end();
+            self.inbound.push(sending);
         }
     }
 
@@ -210,7 +249,8 @@ impl<S: FnMut(&[u8]) -> Vec<Burst>> FarSide<S> {
         let complete = self.request.as_ref().map(PartialFrame::complete_at);
         let due = self.inbound.due().into_iter().chain(complete).min();
         let mut sleep = due.map(|due| due.saturating_duration_since(now));
-        if self.options.record && self.request.is_none() {
+        let awaits_traffic = self.traffic.is_some() && due.is_none();
+        if awaits_traffic || self.options.record && self.request.is_none() {
             sleep = Some(sleep.map_or(WATCH, |sleep| sleep.min(WATCH)));
         }
         let sleep = sleep.and_then(|sleep| Timespec::try_from(sleep).ok());

@@ -3,6 +3,7 @@
 mod devices;
 pub mod faults;
 pub mod line;
+mod master;
 pub mod pollers;
 
 #[cfg(test)]
@@ -31,5 +32,13 @@ pub fn plug(faults: bool) -> io::Result<SimulatedLine> {
             Some(faults) => Vec::from_iter(faults.spoil(frame, reply, now)),
             None => Vec::from_iter(reply),
         }
+    })
+}
+
+/// A line on which another master polls the demo's devices.
+pub fn plug_with_master() -> io::Result<SimulatedLine> {
+    let (mut devices, start) = (DemoDevices::default(), Instant::now());
+    SimulatedLine::plug_playing(Options::default(), move || {
+        master::round(&mut devices, start.elapsed())
     })
 }

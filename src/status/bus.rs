@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use super::listed_ids::ListedIds;
 use super::load::Load;
+use super::overheard::Overheard;
 use super::reopens::Reopens;
 use super::report::{self, Notices, Seconds};
+use super::rival::Rival;
 use super::slave::{Naming, SlaveFigures};
 use super::sweep::Sweeps;
 use super::tally::Tallies;
@@ -44,6 +46,8 @@ pub struct BusFigures {
     records: BTreeMap<u8, Arc<Snapshot>>,
     /// The second in which each address was last asked in vain.
     missed: [Option<u32>; 256],
+    overheard: Overheard,
+    rival: Rival,
 }
 
 impl BusAccount {
@@ -67,9 +71,14 @@ impl BusAccount {
             slaves: Vec::new(),
             records: BTreeMap::new(),
             missed: [None; 256],
+            overheard: Overheard::default(),
+            rival: Rival::default(),
         };
         let mut figures = before.map_or_else(fresh, |before| before.figures);
         let old = std::mem::replace(&mut figures.config, Arc::new(config.clone()));
+        if old.listen_only != config.listen_only {
+            (figures.overheard, figures.rival, figures.records) = Default::default();
+        }
         figures.notices.hears_itself &= !config.echo;
         figures.notices.speed_refused = None;
         let mut identities = identities(&config.name, slaves);
@@ -161,6 +170,13 @@ impl BusAccount {
             BusEvent::Waited { address, reason, time } if self.ids.lists(address) => {
                 figures.slave(address).waited(now, reason, time);
             }
+            BusEvent::Polls(ref polls) if figures.config.listen_only => {
+                figures.overheard.polls = polls.clone()
+            }
+            BusEvent::Sent(ref frame) => figures.rival.sent(frame),
+            BusEvent::Received(ref bytes) if !figures.config.listen_only => {
+                figures.rival.received(bytes, figures.config.framing, now);
+            }
             BusEvent::Reopened => figures.reopens.reopened(),
             BusEvent::Echo => figures.notices.hears_itself = true,
             BusEvent::Shared(ref holder) => figures.notices.shared_with = Some(holder[..].into()),
@@ -175,6 +191,9 @@ impl BusAccount {
         let figures = &mut self.figures;
         if (1..=4).contains(&request::function(exchange.request)) {
             figures.load.read(now, exchange.answer.source == Source::Cache);
+        }
+        if figures.config.listen_only {
+            return figures.overheard.answered(address, exchange, now);
         }
         let Ok(at) = figures.find(address) else { return };
         let slave = &mut figures.slaves[at].1;
@@ -279,6 +298,10 @@ impl BusFigures {
             recent: self.tallies.recent(now),
             total: self.tallies.total,
             unlisted_addresses: unlisted.count(),
+            listen_only: self.config.listen_only,
+            polls: self.overheard.report(),
+            asked_in_vain: self.overheard.asked_in_vain(now),
+            rival: self.rival.report(now),
             slaves,
             notices: self.notices,
             outage,

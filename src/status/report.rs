@@ -4,13 +4,15 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::{Serialize, Serializer};
 
+use super::overheard::PollReport;
 use super::sweep::Sweep;
 use super::tally::Tally;
 use crate::config::Medium;
 use crate::config::Profile;
-use crate::exchange::{Outage, Peer, Refusal, Rejection, SlaveState, Snapshot, Wait};
+use crate::exchange::{Ask, Outage, Peer, Refusal, Rejection, SlaveState, Snapshot, Wait};
 
 #[derive(Debug, Serialize)]
 pub struct Report {
@@ -66,6 +68,14 @@ pub struct BusReport {
     pub total: Tally,
     pub slaves: Vec<SlaveReport>,
     pub unlisted_addresses: usize,
+    pub listen_only: bool,
+    pub polls: Vec<PollReport>,
+    /// The address and the last read that found no overheard value.
+    #[serde(skip)]
+    pub asked_in_vain: Option<(u8, Bytes)>,
+    /// The address and the last read of another master, on a bus that we master.
+    #[serde(skip)]
+    pub rival: Option<(u8, Ask)>,
     #[serde(skip)]
     pub notices: Notices,
     #[serde(skip)]

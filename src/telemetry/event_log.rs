@@ -12,8 +12,8 @@ use super::throttle::Throttle;
 use crate::config::Medium;
 use crate::config::show_duration;
 use crate::exchange::advice::{
-    OWED_REPLY, UNUSABLE, departure_advice, fault_advice, quirk_advice, refusal_advice,
-    rejection_advice, reopen_advice, silence_cure,
+    OWED_REPLY, UNANSWERING, UNUSABLE, departure_advice, fault_advice, quirk_advice,
+    refusal_advice, rejection_advice, reopen_advice, silence_cure,
 };
 use crate::exchange::{BusEvent, EXPIRY_NOTICE, Event, Exchange, Outcome, Peer, SlaveState, Wait};
 use crate::protocol::{Hex, request};
@@ -29,6 +29,7 @@ pub struct EventLog {
     throttle: Mutex<Throttle<Subject>>,
     offline: Mutex<HashSet<(String, u8)>>,
     media: Mutex<BTreeMap<String, Medium>>,
+    listening: Mutex<HashSet<String>>,
 }
 
 /// Logs a line, unless too many on its subject have been logged lately.
@@ -49,6 +50,8 @@ impl EventLog {
                 self.audit.store(config.log.audit, Relaxed);
                 let media = config.buses.iter().map(|bus| (bus.name.clone(), bus.link.medium()));
                 *lock(&self.media) = media.collect();
+                let listening = config.buses.iter().filter(|bus| bus.listen_only);
+                *lock(&self.listening) = listening.map(|bus| bus.name.clone()).collect();
                 config.warnings.iter().for_each(|warning| warn!("{warning}"));
             }
             Event::ReloadFailed(why) => error!("not reloaded, the old configuration stays: {why}"),
@@ -194,6 +197,7 @@ impl EventLog {
                 lock(&self.offline).insert((bus.to_owned(), address));
                 let advice = match state {
                     SlaveState::Damaged => UNUSABLE.to_owned(),
+                    _ if lock(&self.listening).contains(bus) => UNANSWERING.to_owned(),
                     _ => format!("the slave is offline: {}", silence_cure(medium())),
                 };
                 throttled!(self, ("offline", bus, Some(address)), warn!(bus, address, "{advice}"));
@@ -260,6 +264,7 @@ impl EventLog {
             | BusEvent::Waiting { .. }
             | BusEvent::Background(_)
             | BusEvent::Queue(_)
+            | BusEvent::Polls(_)
             | BusEvent::Responded { .. } => {}
         }
     }

@@ -6,6 +6,7 @@
 mod certificates;
 mod clients;
 mod links;
+mod listening;
 mod master;
 
 use std::fs;

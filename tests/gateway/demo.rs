@@ -162,3 +162,16 @@ fn a_bad_or_taken_address_is_named() {
         command(listen).finish().exits(code).says(named);
     }
 }
+
+#[test]
+fn with_listen_only_it_serves_what_another_master_reads_and_its_commands_work() {
+    let demo = Demo::start(|command| command.arg("--listen-only"));
+    let polls = || demo.gateway.status()["buses"][0]["polls"].as_array().unwrap().clone();
+    eventually("all is overheard", || polls().iter().filter(|it| it["replies"] != 0).count() == 7);
+    let program = env!("CARGO_BIN_EXE_rtugate");
+    for arguments in demo.welcome.lines().filter_map(|line| line.trim().strip_prefix(program)) {
+        run(arguments).exits(0);
+    }
+    assert_eq!(demo.gateway.metric("rtugate_bus_bytes_total", &["sent"]), 0.0);
+    demo.gateway.await_no_hint();
+}

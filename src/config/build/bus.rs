@@ -18,7 +18,8 @@ pub fn bus(keys: &mut KeyReader<'_>, earlier: &[Bus]) -> Bus {
         network::fit(keys, medium);
     }
     let framing = if medium.has_line() { Bus::framing(keys) } else { Framing::Mbap };
-    let defaults = slave::profile(keys, framing);
+    let listen_only = Bus::listen_only(keys);
+    let defaults = slave::profile(keys, framing, listen_only);
     let link = match device.unwrap_or(DeviceAddress::Path(PathBuf::new())) {
         DeviceAddress::Path(path) => Link::Serial(port::port(keys, path, defaults.speed)),
         DeviceAddress::Endpoint(endpoint) => Link::Network(Network::read(keys, endpoint)),
@@ -29,5 +30,5 @@ pub fn bus(keys: &mut KeyReader<'_>, earlier: &[Bus]) -> Bus {
         let cure = format!("Use one bus, and set {differing} on the slaves that differ");
         keys.mistake("device", format!("bus `{}` has this device too. {cure}", other.name));
     }
-    Bus::read(keys, keys.name(), link, framing, defaults, Vec::new())
+    Bus::read(keys, keys.name(), link, framing, listen_only, defaults, Vec::new())
 }

@@ -2,6 +2,7 @@
 
 mod bus;
 mod listener;
+mod listening;
 mod map;
 mod names;
 mod network;

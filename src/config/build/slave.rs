@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Earlier, names, network, port};
+use super::{Earlier, listening, names, network, port};
 use crate::config::kind::TableKind;
 use crate::config::{KeyReader, Medium, Profile, ReadAhead, Slave};
 use crate::protocol::Framing;
@@ -25,11 +25,14 @@ pub fn slave<'a>(keys: &mut KeyReader<'a>, earlier: &Earlier<'a>) -> Option<Slav
         keys.refuse(["baud", "mode"], &why);
     }
     keys.parent = earlier.tables(TableKind::Bus).find(|table| table.name == bus.name);
-    let profile = profile(keys, bus.framing);
+    let profile = profile(keys, bus.framing, bus.listen_only);
     Some(Slave::read(keys, keys.name(), unit, address, bus.name.clone(), listeners, profile))
 }
 
-pub fn profile(keys: &mut KeyReader<'_>, framing: Framing) -> Arc<Profile> {
+pub fn profile(keys: &mut KeyReader<'_>, framing: Framing, listen_only: bool) -> Arc<Profile> {
+    if listen_only {
+        listening::fit(keys);
+    }
     let speed = port::speed(keys);
     let profile = Profile::read(keys, speed);
     if profile.read_ahead != ReadAhead::Off {
@@ -53,5 +56,5 @@ pub fn profile(keys: &mut KeyReader<'_>, framing: Framing) -> Arc<Profile> {
             "merged reads are cut up by their standard sizes, which strict = false gives up";
         keys.mistake(key, format!("{cause}. Write merge_reads = false here"));
     }
-    Arc::new(profile)
+    if listen_only { listening::profile(keys, &profile) } else { Arc::new(profile) }
 }

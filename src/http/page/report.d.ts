@@ -41,6 +41,21 @@ export interface Bus {
   history: { step_seconds: number; load: number[]; background_load: number[]; faults: number[] };
   slaves: Slave[];
   unlisted_addresses: number;
+  listen_only: boolean;
+  polls: Poll[];
+}
+
+export interface Poll {
+  address: number;
+  table: string;
+  offset: number;
+  count: number;
+  period_seconds: number | null;
+  response_ms: number | null;
+  replies: number;
+  exceptions: number;
+  doubted: number;
+  misses: number;
 }
 
 export interface Slave {

@@ -2,7 +2,7 @@
 
 import { element as e } from "./dom.js";
 
-/** @import { Bus, Client, Episode, Hint, Listener, Report, Slave, Tally } from "./report.js" */
+/** @import { Bus, Client, Episode, Hint, Listener, Poll, Report, Slave, Tally } from "./report.js" */
 /** @import { Child } from "./dom.js" */
 
 /** A longer table is folded to so many rows. */
@@ -31,6 +31,7 @@ const FAULTS = {
   handshake: "TLS handshake failed",
   hangs_up: "Device hung up",
   late: "Late reply",
+  listen_only: "Refused: listen_only",
   malformed: "Refused: malformed",
   map_function: "Refused: function not mapped",
   map_offsets: "Refused: offset not mapped",
@@ -74,7 +75,7 @@ export function sections(report, unfolded) {
   const hints = report.hints.map((one) => hint(one, report.buses.length > 1));
   return [
     e("ul.hints", hints, { "aria-label": "Hints" }),
-    ...report.buses.map((one) => bus(one, unfolded)),
+    ...report.buses.flatMap((one) => [bus(one, unfolded), ...(one.listen_only ? [polls(one, unfolded)] : [])]),
     e("div.pair", [clients(report, unfolded), faults(report, unfolded)]),
   ];
 }
@@ -102,6 +103,7 @@ function bus(bus, unfolded) {
   const facts = [
     bus.device,
     bus.baud !== null && `${bus.baud} ${bus.mode}`,
+    bus.listen_only && "listen only",
     bus.reopens > 0 && `reopened ${bus.reopens === 1 ? "once" : `${number(bus.reopens)} times`}`,
   ];
   const gravity = (/** @type {Slave} */ slave) =>
@@ -128,6 +130,29 @@ function bus(bus, unfolded) {
     ...table(`slaves ${bus.name}`, unfolded, headings, bus.slaves, (one) => slave(one, bus), gravity),
     bus.slaves.length === 0 && e("p.note", ["No slave is configured, and none has answered yet."]),
     bus.unlisted_addresses > 0 && e("p.note", [`${others} gave no answer in the last minute.`]),
+  ]);
+}
+
+/** What the master of a listen-only bus reads, and so what clients can. @param {Bus} bus @param {Set<string>} unfolded */
+function polls(bus, unfolded) {
+  const row = (/** @type {Poll} */ poll) => {
+    const { address, table, offset, count, period_seconds: period, response_ms: response } = poll;
+    const name = bus.slaves.find((one) => one.address === address)?.name;
+    const others = [poll.exceptions > 0 && plural(poll.exceptions, "exception"), poll.doubted > 0 && `${number(poll.doubted)} doubted`];
+    return [
+      [String(address), name ? e("small", [name]) : null],
+      [`${table} ${offset}${count > 1 ? `-${offset + count - 1}` : ""}`],
+      [period === null ? "–" : period < 1 ? `${rounded(period * 1000)} ms` : `${rounded(period)} s`],
+      [response === null ? "–" : `${rounded(response)} ms`],
+      [number(poll.replies), others.some(Boolean) && e("small", [others.filter(Boolean).join(", ")])],
+      [number(poll.misses)],
+    ];
+  };
+  const headings = ["Address", "Range", "Period", "Response", "Replies", "Misses"];
+  return e("section.card.polls", [
+    e("div.heading", [e("h2", ["What the master polls", e("span.quiet", [` on bus ${bus.name}`])])]),
+    ...table(`polls ${bus.name}`, unfolded, headings, bus.polls, row, (poll) => -poll.replies),
+    bus.polls.length === 0 && e("p.note", ["No read has been overheard yet."]),
   ]);
 }
 

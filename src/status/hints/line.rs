@@ -14,6 +14,11 @@ const TERMINATE: &str = "Check termination and bias: 120 Ω at both ends of the 
                          else, bias resistors at one place, and a common ground.";
 
 pub fn find(bus: &BusReport, episodes: &[Episode]) -> Vec<Hint> {
+    wiring(bus).into_iter().chain(load(bus, episodes)).collect()
+}
+
+/// The hints that hold whoever the master is.
+pub fn wiring(bus: &BusReport) -> Vec<Hint> {
     let mut hints = port(bus);
     // Until a slave has answered, the hint about that covers all damage.
     if bus.last_answer_seconds_ago.is_some() {
@@ -21,7 +26,6 @@ pub fn find(bus: &BusReport, episodes: &[Episode]) -> Vec<Hint> {
         let noise = noise(bus).filter(|_| damage.iter().all(|hint| hint.kind != CRC_LINE));
         hints.extend(damage.into_iter().chain(noise).chain(characters(bus)));
     }
-    hints.extend(load(bus, episodes));
     hints
 }
 

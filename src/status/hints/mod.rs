@@ -1,7 +1,7 @@
 //! Says what the figures point at. Each hint is a function of the report alone.
 //!
 //! To add one, write that function in the file of its subject, and list it in that file's `find`:
-//! [`slaves`] (which also lists those of [`habits`]), [`line`] or [`link`]. Then give its kind a row in
+//! [`slaves`] (which also lists those of [`habits`]), [`line`], [`link`] or [`listening`]. Then give its kind a row in
 //! `docs/troubleshooting.md`, and test its cure in `src/bus/tests/cures/`. Counts of
 //! replies and faults are in the report's `recent` and `total`. If it lacks a
 //! fact about a slave, add it to `exchange::Snapshot`, which `bus/slaves/record.rs` fills in.
@@ -9,6 +9,7 @@
 mod habits;
 mod line;
 mod link;
+mod listening;
 mod slaves;
 
 #[cfg(test)]
@@ -40,8 +41,11 @@ pub fn find(report: &Report, date: SystemTime) -> Vec<Hint> {
     let mut hints = Vec::new();
     for bus in &report.buses {
         // All else follows from a link that is down, or on which no reply can be understood.
-        let found = link::unusable(bus).map_or_else(
+        let found = link::unusable(bus).or_else(|| listening::other_master(bus)).map_or_else(
             || {
+                if bus.listen_only {
+                    return listening::find(bus);
+                }
                 let of_line = link::find(bus).into_iter().chain(line::find(bus, &report.faults));
                 slaves::find(bus).into_iter().chain(of_line).collect()
             },

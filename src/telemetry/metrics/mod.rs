@@ -34,6 +34,7 @@ pub struct Metrics {
 #[derive(Clone, Default)]
 struct BusSeries {
     device: String,
+    listen_only: bool,
     up: bool,
     /// The cause that it has in `bus_outage`.
     outage: Option<&'static str>,
@@ -154,8 +155,12 @@ impl Metrics {
             ],
         );
         buses.insert(String::new(), unrouted);
-        for (config::Bus { name, link, .. }, kept) in config.buses.iter().zip(kept) {
-            let bus = BusSeries { device: link.to_string(), ..kept.unwrap_or_default().1 };
+        for (config::Bus { name, link, listen_only, .. }, kept) in config.buses.iter().zip(kept) {
+            let mut bus = BusSeries { device: link.to_string(), ..kept.unwrap_or_default().1 };
+            if std::mem::replace(&mut bus.listen_only, *listen_only) != *listen_only {
+                bus.records.clear();
+                bus.slaves_up.clear();
+            }
             buses.insert(name.clone(), bus);
             all.bus_losses_total.with_label_values(&[name]);
             all.bus_reopens_total.with_label_values(&[name]);
@@ -279,6 +284,7 @@ impl Metrics {
             }
             BusEvent::Waiting { .. }
             | BusEvent::Echo
+            | BusEvent::Polls(_)
             | BusEvent::MergeRefused { .. }
             | BusEvent::Shared(_)
             | BusEvent::SpeedRefused(_) => {}
