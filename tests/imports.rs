@@ -70,6 +70,7 @@ fn each_name_of_a_type_has_one_meaning() {
             let first = words.find(|word| !matches!(*word, "pub" | "super)" | "crate)"));
             if let (Some("struct" | "enum" | "trait"), Some(name)) = (first, words.next())
                 && !may_repeat.contains(&name)
+                && !name.starts_with('$')
                 && let Some(other) = homes.insert(name.to_owned(), file.clone())
             {
                 panic!("`{name}` is in both {} and {}", other.display(), file.display());

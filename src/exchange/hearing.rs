@@ -13,7 +13,7 @@ pub struct Hearing {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct LineCounts {
-    /// Intact ones. At a wrong speed, about one in 100,000 bytes of noise passes for one.
+    /// Intact ones. Now and then, noise passes for one.
     pub frames: u64,
     /// Replies that followed their request.
     pub exchanges: u64,

@@ -95,7 +95,7 @@ impl Cutter {
 
     /// A frame that only its CRC shows, and that ends by `end`. Or else all loose bytes as noise.
     fn take_loose(&mut self, end: usize) -> Piece {
-        if let Some(size) = rtu::longest_frame(&self.bytes[..end]) {
+        if let Some(size) = vendor_size(&self.bytes[..end]) {
             return self.take_rtu(size);
         }
         // The frame before may have taken this one's address, as any can take a broadcast's zero.
@@ -134,6 +134,16 @@ impl Cutter {
         self.loose = self.loose.saturating_sub(size);
         Piece { content, size, at }
     }
+}
+
+/// The size of a frame of unknown shape at the start of `bytes`. A CRC can be right by chance both
+/// before and after its end, so the first size that another frame follows is the best.
+fn vendor_size(bytes: &[u8]) -> Option<usize> {
+    let longest = rtu::longest_frame(bytes)?;
+    let parts = |size: &usize| {
+        rtu::decode(&bytes[..*size]).is_some() && rtu::longest_frame(&bytes[*size..]).is_some()
+    };
+    Some((rtu::MIN_FRAME..longest).find(parts).unwrap_or(longest))
 }
 
 /// The size of a reply that nobody awaits. Half of all noise would begin like an exception.

@@ -132,6 +132,14 @@ fn a_broadcast_is_heard_although_a_late_reply_takes_its_address() {
 }
 
 #[test]
+fn a_vendors_request_and_reply_are_parted_although_a_crc_fits_nearly_both() {
+    let mut ear = Ear::after(&[]);
+    ear.hear_bytes(&[frame("03 41 50 F1"), frame("03 41 CB 81")].concat());
+    let counts = ear.overhearer.counts();
+    assert_eq!((counts.frames, counts.exchanges, counts.noise_bytes), (2, 1, 0));
+}
+
+#[test]
 fn no_pause_cuts_a_frame_and_no_damage_holds_up_the_frames_behind_it() {
     let mut ear = Ear::after(&[]);
     ear.hear_bytes(&hex("07 03 F0"));

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use super::{Overhearer, overhearer};
+use crate::protocol::finder::intact;
 use crate::protocol::timing::{Mode, Speed};
 use crate::protocol::{Framing, pack_bits, request, rtu, word};
 use crate::sim::line::receiver::Receiver;
@@ -17,6 +18,7 @@ use crate::sim::line::receiver::Receiver;
 const TIMEOUT: Duration = Duration::from_millis(750);
 const ON_EACH_LINE: u64 = 300;
 const SLAVES: u8 = 3;
+const VENDOR: u8 = 0x41;
 
 /// An address and a PDU.
 type Asked = (u8, Vec<u8>);
@@ -75,6 +77,8 @@ struct Recording {
     late: Option<(Asked, u8)>,
     /// Where the replies that were cut off should have been, and their bytes.
     cut_off: Vec<(usize, Vec<u8>)>,
+    /// Where the bytes within vendors' frames are.
+    in_vendor_frames: Vec<usize>,
     frames: u64,
     answered_reads: u64,
 }
@@ -109,6 +113,9 @@ impl Recording {
         } else if is_damaged {
             self.cut_off.push((self.bytes.len(), frame.clone()));
             frame.truncate(at);
+        }
+        if pdu[0] == VENDOR {
+            self.in_vendor_frames.extend(self.bytes.len() + 1..self.bytes.len() + frame.len());
         }
         self.put(&frame);
         self.frames += 1;
@@ -157,12 +164,19 @@ impl Recording {
         *address == 0
     }
 
-    /// A CRC passes one in 65,536 damaged frames, for the master too.
+    /// A CRC passes one in 65,536 frames that are none: one that was cut off, or a vendor's data.
     fn fools_a_crc(&self) -> bool {
-        self.cut_off.iter().any(|(at, whole)| {
-            let heard = self.bytes.get(*at..at + whole.len());
-            heard.is_some_and(|heard| heard != whole && rtu::decode(heard).is_some())
-        })
+        let begins_frame = |at: &usize| {
+            let bytes = &self.bytes[*at..];
+            [rtu::request_size(bytes), rtu::reply_size(bytes)]
+                .iter()
+                .any(|size| intact(bytes, *size).is_some())
+        };
+        self.in_vendor_frames.iter().any(begins_frame)
+            || self.cut_off.iter().any(|(at, whole)| {
+                let heard = self.bytes.get(*at..at + whole.len());
+                heard.is_some_and(|heard| heard != whole && rtu::decode(heard).is_some())
+            })
     }
 }
 
@@ -189,7 +203,7 @@ fn other_request(rng: &mut Rng) -> Asked {
         1 => (address, request::simple(6, offset, rng.u16(..))),
         2 => (address, request::multiple(15, offset, 8, &[rng.u8(..)])),
         3 => (address, request::multiple(16, offset, 2, &rng.u32(..).to_be_bytes())),
-        4 => (address.max(1), vendor(rng, 0x41)),
+        4 => (address.max(1), vendor(rng, VENDOR)),
         _ => read(rng, &[0, 0x100]),
     }
 }
@@ -209,6 +223,7 @@ fn record(seed: u64, weather: Weather, start: Instant) -> (Recording, Vec<Asked>
         writes: VecDeque::new(),
         late: None,
         cut_off: Vec::new(),
+        in_vendor_frames: Vec::new(),
         frames: 0,
         answered_reads: 0,
     };
@@ -232,6 +247,7 @@ fn overhear(seed: u64) -> u64 {
     let start = Instant::now();
     let (mut line, polls) = record(seed, weather, start);
     if line.fools_a_crc() {
+        println!("SIM_SEED={seed} fools a CRC, and is left out");
         return 0;
     }
     let framing = if line.framing == Framing::Rtu { "rtu" } else { "ascii" };
@@ -291,7 +307,7 @@ fn overhear(seed: u64) -> u64 {
 fn no_wrong_value_is_served_and_on_a_line_without_damage_every_exchange_is_caught() {
     let variable =
         |name, default| std::env::var(name).map_or(default, |text| text.parse().expect(name));
-    let (goal, first): (u64, u64) = (variable("SIM_TRANSACTIONS", 30_000), variable("SIM_SEED", 1));
+    let (goal, first): (u64, u64) = (variable("SIM_TRANSACTIONS", 60_000), variable("SIM_SEED", 1));
     let judged: u64 = (first..first + goal.div_ceil(ON_EACH_LINE)).map(overhear).sum();
     println!("{goal} transactions, and {judged} answers judged");
     assert!(judged > goal / 4, "{judged}");
