@@ -49,7 +49,8 @@ fn each_module_uses_only_those_below_it() {
             let text = fs::read_to_string(&file).unwrap();
             for other in used(text.split("#[cfg(test)]\nmod tests {").next().unwrap()) {
                 // A bus's worker reports for the engine, which is pure.
-                let reports = other == "telemetry" && file.ends_with("bus/worker.rs");
+                let reports = other == "telemetry"
+                    && ["bus/worker.rs", "bus/listening.rs"].iter().any(|it| file.ends_with(it));
                 let may = reports || other == module || allowed.split(' ').any(|it| it == other);
                 assert!(may, "{} uses {other}", file.display());
             }
@@ -70,6 +71,7 @@ fn each_name_of_a_type_has_one_meaning() {
             if let (Some("struct" | "enum" | "trait"), Some(name)) = (first, words.next())
                 && name.starts_with(char::is_uppercase)
                 && !may_repeat.contains(&name)
+                && !name.starts_with('$')
                 && let Some(other) = homes.insert(name.to_owned(), file.clone())
             {
                 panic!("`{name}` is in both {} and {}", other.display(), file.display());

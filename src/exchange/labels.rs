@@ -102,6 +102,8 @@ labelled! {
         MapMalformed = "malformed",
         StatusFunction = "status_function",
         StatusOffsets = "status_offsets",
+        /// It is no read of function 1 to 4, and its bus never sends.
+        ListenOnly = "listen_only",
     }
 }
 

@@ -198,9 +198,11 @@ fn check_form(listener: &Listener, strict: bool, pdu: &[u8]) -> Result<(), Refus
 /// The exception code that tells a client of `refusal`.
 pub fn exception_for(refusal: Refusal) -> u8 {
     match refusal {
-        Refusal::ReadOnly | Refusal::Rules | Refusal::MapFunction | Refusal::StatusFunction => {
-            exception::ILLEGAL_FUNCTION
-        }
+        Refusal::ReadOnly
+        | Refusal::Rules
+        | Refusal::MapFunction
+        | Refusal::StatusFunction
+        | Refusal::ListenOnly => exception::ILLEGAL_FUNCTION,
         Refusal::BitOffsets | Refusal::MapOffsets | Refusal::StatusOffsets => {
             exception::ILLEGAL_ADDRESS
         }
