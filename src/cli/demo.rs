@@ -120,6 +120,7 @@ fn welcome(
     }
     text += "\n";
     for (unit, name, what, _) in SLAVES {
+        let what = if listen_only { what.trim_end_matches("; also answers unit 0") } else { what };
         text += &format!("  Unit {unit}  {name:8} {what}\n");
     }
     if faults {
