@@ -9,7 +9,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::frames::HeardFrame;
+use super::frames::FoundFrame;
 use crate::exchange::Rejection;
 use crate::protocol::rtu;
 use crate::protocol::timing::Speed;
@@ -99,25 +99,25 @@ impl OwnEcho {
     /// Returns what the operator should hear of it.
     pub fn heard(
         &mut self,
-        frame: &HeardFrame,
+        frame: &FoundFrame,
         is_in_step: bool,
         at: Instant,
     ) -> Option<Rejection> {
-        if *frame == HeardFrame::Damaged {
+        if *frame == FoundFrame::Damaged {
             self.last.as_mut()?.met_damage = true;
             return None;
         }
         let last = self.last.take()?;
         match frame {
-            HeardFrame::OwnEcho if self.expects(&last, at) => {
+            FoundFrame::OwnEcho if self.expects(&last, at) => {
                 self.copies = 0;
                 self.is_proven |= !last.is_like_request;
             }
-            HeardFrame::OwnEcho => {
+            FoundFrame::OwnEcho => {
                 self.copies = self.copies.wrapping_add(1);
                 self.is_suspected = !self.is_unlikely;
             }
-            HeardFrame::Request { address, pdu }
+            FoundFrame::Request { address, pdu }
                 if rtu::decode(&last.frame) == Some((*address, pdu)) =>
             {
                 self.copies = self.copies.wrapping_add(1);
@@ -130,8 +130,8 @@ impl OwnEcho {
             }
         }
         match (frame, self.setting) {
-            (HeardFrame::OwnEcho, Some(false)) => Some(Rejection::DeniedEcho),
-            (HeardFrame::OwnEcho, None) if !self.is_proven => Some(Rejection::Echo),
+            (FoundFrame::OwnEcho, Some(false)) => Some(Rejection::DeniedEcho),
+            (FoundFrame::OwnEcho, None) if !self.is_proven => Some(Rejection::Echo),
             _ => None,
         }
     }

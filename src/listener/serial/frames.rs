@@ -16,7 +16,7 @@ use crate::protocol::timing::Speed;
 use crate::protocol::{Length, request};
 
 #[derive(Debug, PartialEq)]
-pub enum HeardFrame {
+pub enum FoundFrame {
     /// To one of our addresses.
     Request {
         address: u8,
@@ -76,7 +76,7 @@ impl Framer {
     }
 
     /// The next frame that is surely whole. `echo` is our last reply, if that may come back.
-    pub fn next(&mut self, echo: Option<&[u8]>) -> Option<HeardFrame> {
+    pub fn next(&mut self, echo: Option<&[u8]>) -> Option<FoundFrame> {
         let (bytes, &address) = (&self.bytes, self.bytes.first()?);
         let size = match echo {
             Some(echo) if bytes.starts_with(echo) => echo_or_write(bytes, echo.len())?,
@@ -99,7 +99,7 @@ impl Framer {
     }
 
     /// The line has been silent for [`Self::pause`]. A lone stray byte is no frame.
-    pub fn end(&mut self, echo: Option<&[u8]>) -> Option<HeardFrame> {
+    pub fn end(&mut self, echo: Option<&[u8]>) -> Option<FoundFrame> {
         let (bytes, cut) = (std::mem::take(&mut self.bytes), std::mem::take(&mut self.cut));
         if let Some(frame) = (0..bytes.len()).find_map(|start| last_frame(&bytes, start)) {
             self.asked = None;
@@ -113,23 +113,23 @@ impl Framer {
         };
         let joined = [&cut[..], &bytes].concat();
         self.cut = [joined, bytes].into_iter().find(begins_request).unwrap_or_default();
-        (!is_stray && self.cut.is_empty()).then_some(HeardFrame::Damaged)
+        (!is_stray && self.cut.is_empty()).then_some(FoundFrame::Damaged)
     }
 
     fn is_ours(&self, address: u8) -> bool {
         self.units.contains(address.into())
     }
 
-    fn classify(&self, frame: &[u8], echo: Option<&[u8]>) -> HeardFrame {
+    fn classify(&self, frame: &[u8], echo: Option<&[u8]>) -> FoundFrame {
         let size = Length::Known(frame.len());
         // From a slave that has one of our addresses too, or our own after a long delay.
         let is_reply = reply_size(frame) == size && request_size(frame) != size;
         match rtu::decode(frame) {
-            _ if echo == Some(frame) => HeardFrame::OwnEcho,
+            _ if echo == Some(frame) => FoundFrame::OwnEcho,
             Some((address, pdu)) if self.is_ours(address) && !is_reply => {
-                HeardFrame::Request { address, pdu: Bytes::copy_from_slice(pdu) }
+                FoundFrame::Request { address, pdu: Bytes::copy_from_slice(pdu) }
             }
-            _ => HeardFrame::Foreign,
+            _ => FoundFrame::Foreign,
         }
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::echo::OwnEcho;
-use super::frames::{Framer, HeardFrame};
+use super::frames::{FoundFrame, Framer};
 use crate::config::SerialListener;
 use crate::exchange::Rejection;
 use crate::protocol::{BROADCAST, request, rtu};
@@ -101,22 +101,22 @@ impl Responder {
         }
     }
 
-    fn hear(&mut self, frame: HeardFrame, is_in_step: bool) {
+    fn hear(&mut self, frame: FoundFrame, is_in_step: bool) {
         self.lose_turn(Rejection::Superseded);
         let trouble = self.echo.heard(&frame, is_in_step, self.heard_at);
         self.notices.extend(trouble.map(Notice::Dropped));
         match frame {
-            HeardFrame::Request { .. } if self.stopping => {}
-            HeardFrame::Request { address: BROADCAST, pdu } => {
+            FoundFrame::Request { .. } if self.stopping => {}
+            FoundFrame::Request { address: BROADCAST, pdu } => {
                 self.notices.extend((!request::is_read(&pdu)).then_some(Notice::Broadcast(pdu)));
             }
-            HeardFrame::Request { address, pdu } => {
+            FoundFrame::Request { address, pdu } => {
                 let ends = self.heard_at + self.config.reply_within;
                 self.turn = Some(Floor { address, request: pdu, ends, stage: Stage::Heard });
                 self.number = self.number.wrapping_add(1);
             }
-            HeardFrame::Damaged => self.notices.push(Notice::Dropped(Rejection::Damaged)),
-            HeardFrame::OwnEcho | HeardFrame::Foreign => {}
+            FoundFrame::Damaged => self.notices.push(Notice::Dropped(Rejection::Damaged)),
+            FoundFrame::OwnEcho | FoundFrame::Foreign => {}
         }
     }
 
