@@ -52,7 +52,8 @@ impl Ration {
     /// Whether this group of this slave may go now. Where tokens are short, the groups take turns.
     pub fn allows(&mut self, group: (u8, Group), patience: Duration, now: Instant) -> bool {
         let has_token = self.empty_until.is_none_or(|until| until <= now);
-        !self.saved.is_zero() || self.turns.ask(group, has_token, patience, now)
+        // Turns are handed out while savings last too, or the last of each burst would never get one.
+        self.turns.ask(group, has_token, patience, now) || !self.saved.is_zero()
     }
 
     pub fn taken(&mut self, group: (u8, Group)) {

@@ -118,7 +118,7 @@ fn garbled(bus: &BusReport) -> Option<Hint> {
 }
 
 fn silent(bus: &BusReport) -> Hint {
-    let delay = "A device that needs time after connecting needs `connect_delay = \"2s\"`, and a very slow one a longer `timeout`.";
+    let delay = "A device that needs time after connecting needs `connect_delay = \"2s\"`, a very slow one a longer `timeout`, and one that sleeps `retry_silence = true`.";
     let advice = match bus.link {
         Medium::Serial => format!(
             "Check the slaves' power, that A and B are not swapped, that the slaves use {}, and \
@@ -159,7 +159,7 @@ fn dead(bus: &BusReport, slave: &SlaveReport) -> Option<Hint> {
             " If it needs a pause after their traffic, set its `gap = \"{}\"`.",
             spelt(Pattern::USUAL_GAP)
         )
-    } else if !slave.profile.retry_silence && bus.link != Medium::Tcp {
+    } else if !slave.profile.retry_silence {
         " If it sleeps, set its `retry_silence = true`.".into()
     } else {
         String::new()

@@ -48,14 +48,16 @@ impl Site {
         let (start, mut right) = (script.world.now, 0);
         for number in 0..READS {
             let (unit, request) = (1 + (number / 10 % self.slaves) as u8, read(number % 10 * 2, 2));
+            let asked = script.world.now;
             let mut tries = std::iter::repeat_with(|| script.ask(unit, &request).answer)
                 .take(if retry_silence { 1 } else { 2 });
             if let Some(served) = tries.find(|answer| answer.outcome == Outcome::Ok) {
                 assert_eq!(served.reply.unwrap(), answer(unit.into(), &request));
                 right += 1;
             }
-            // A client that is refused at once does not ask again at once.
-            script.pass(ms(1));
+            // Or a slave that is offline for some seconds would use up all the reads.
+            let is_refused = script.world.now == asked;
+            script.pass(ms(if is_refused { 100 } else { 1 }));
         }
         let ours = f64::from(right) / (script.world.now - start).as_secs_f64();
 

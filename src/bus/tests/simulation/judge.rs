@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
+use super::remote::HEARTBEAT;
 use super::wire::Truth;
 use crate::bus::tests::ms;
 use crate::bus::tests::slaves::answer;
@@ -26,6 +27,8 @@ pub struct Tally {
     /// late confirmations of writes.
     pub stalled_too_long: u64,
     pub equal_confirmations: u64,
+    /// Within those limits too: right confirmations, whose wrong MBAP length took in a heartbeat.
+    pub padded: u64,
     pub longest_wait: Duration,
     pub seen: BTreeMap<(&'static str, &'static str), u64>,
 }
@@ -293,8 +296,17 @@ impl<'a> Judge<'a> {
                 && other.truth.as_ref().is_some_and(|truth| truth.complete <= now)
                 && other.reply_for(&other.request).is_some_and(|its| holds(&its, reply))
         };
+        let is_padded = !job.profile.strict
+            && job.request[0] == 16
+            && reply
+                .strip_prefix(&job.request[..5])
+                .is_some_and(|rest| HEARTBEAT.starts_with(rest));
         let count = match recent.into_iter().find(is_source) {
-            None => &mut self.tally.crc_escapes,
+            None if is_padded => &mut self.tally.padded,
+            None => {
+                println!("SIM_SEED={}: {:02X?} got {reply:02X?}", self.seed, &job.request[..]);
+                &mut self.tally.crc_escapes
+            }
             Some(source) if matches!(job.request[0], 6 | 16) && source.is_later_than(job) => {
                 &mut self.tally.equal_confirmations
             }

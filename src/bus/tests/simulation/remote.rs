@@ -12,6 +12,8 @@ use crate::bus::tests::slaves::answer;
 use crate::bus::tests::world::{Sent, World};
 use crate::protocol::{Framing, exception, rtu};
 
+pub const HEARTBEAT: &[u8] = b"a heartbeat of forty bytes, as some send";
+
 pub struct Remote {
     rng: Rng,
     /// Of 1000 transactions.
@@ -72,11 +74,7 @@ impl FarEnd for Remote {
             // A heartbeat, which on `tcp://` loses the framing. It never cuts into a reply.
             _ if world.arriving.is_empty() => {
                 let size = self.rng.usize(1..=40);
-                _ = self.send(
-                    world,
-                    world.now,
-                    &b"a heartbeat of forty bytes, as some send"[..size],
-                )
+                _ = self.send(world, world.now, &HEARTBEAT[..size])
             }
             _ => {}
         }

@@ -368,6 +368,17 @@ fn requests_that_need_no_turn_take_none_from_others() {
     assert_eq!(run(71, &mut 0), None);
 }
 
+/// On this site, a probe that came last in each burst once found the savings spent every time.
+#[test]
+fn savings_keep_nobody_from_a_turn() {
+    assert_eq!(run(820, &mut 0), None);
+}
+
+#[test]
+fn a_network_device_that_sleeps_gets_its_hint() {
+    assert_eq!(run(1940, &mut 0), None);
+}
+
 #[test]
 fn every_client_of_a_slave_that_works_is_served() {
     let (goal, first) = (variable("SIM_TRANSACTIONS", 60_000), variable("SIM_SEED", 1));
