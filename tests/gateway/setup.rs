@@ -200,3 +200,20 @@ fn a_line_with_traffic_that_no_speed_explains_gets_no_byte_and_no_file() {
     master.polls_during(19200, || command.finish()).exits(1).says("no Modbus frames");
     assert_eq!(files(&site), 1);
 }
+
+#[test]
+fn a_rare_master_at_another_speed_gets_no_byte_although_silence_follows() {
+    let site = Site::new();
+    let mut master = Master::plug(&site);
+    let _port = master.hold();
+    let arguments = format!("--yes --device plc --output {FILE} {QUICK} --duration 1s");
+    let mut terminal = Terminal::start(anywhere(&site, &arguments));
+    terminal.shows("Listening for another master.");
+    for _ in 0..8 {
+        master.say_at(19200, 7, &read(0x10, 2));
+        std::thread::sleep(ms(250));
+    }
+    terminal.shows("The line is not silent").exits(Some(1));
+    assert!(!master.hears_within(ms(0)), "something was sent");
+    assert_eq!(files(&site), 1);
+}

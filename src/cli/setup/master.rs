@@ -14,6 +14,8 @@ use crate::config::{Keyword, show_duration};
 use crate::exchange::OverheardPoll;
 
 const GLANCE: Duration = Duration::from_secs(3);
+/// The bytes of a read.
+const REQUEST_SIZE: u64 = 8;
 /// A value stays fresh although the master misses it twice in a row.
 const PERIODS: u32 = 3;
 
@@ -26,6 +28,7 @@ pub fn detect(args: &Args, draft: &Draft, dialogue: &Dialogue) -> Result<Option<
     let failure = |(why, outage)| Failure::Runtime(advise(why, outage));
     let speeds = args.options.speeds_to_hear(&bus, draft.has_speed())?;
     let mut heard_frames = false;
+    let mut may_be_master = false;
     if !bus.listen_only {
         tell("Listening for another master.");
         let counts = listen::hear(&bus, speeds[0], GLANCE).map_err(failure)?.counts;
@@ -33,6 +36,8 @@ pub fn detect(args: &Args, draft: &Draft, dialogue: &Dialogue) -> Result<Option<
             return Ok(None);
         }
         heard_frames = counts.frames > 0;
+        // At a wrong speed, a master's frames are noise. A converter's greeting may be as long.
+        may_be_master = bus.link.serial().is_some() && counts.noise_bytes >= REQUEST_SIZE;
         tell("The line is not silent, so nothing is sent. Listening further.");
     }
     match listen::find(&bus, &speeds, args.duration).map_err(failure)? {
@@ -40,10 +45,10 @@ pub fn detect(args: &Args, draft: &Draft, dialogue: &Dialogue) -> Result<Option<
         verdict if bus.listen_only || heard_frames => verdict.traffic(args.duration).map(Some),
         verdict => {
             // A few bytes and then silence are a glitch, or a converter's greeting.
-            let has_ended = matches!(verdict, Verdict::Silence);
+            let is_harmless = matches!(verdict, Verdict::Silence) && !may_be_master;
             let question =
                 "That was noise, or a master that rtugate does not understand. Send anyway?";
-            if dialogue.confirm(question, has_ended)? {
+            if dialogue.confirm(question, is_harmless)? {
                 Ok(None)
             } else {
                 verdict.traffic(args.duration).map(Some)
