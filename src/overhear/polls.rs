@@ -50,6 +50,17 @@ struct PollRecord {
     /// Of its last request, among all requests.
     number: u64,
     values: Option<PollValues>,
+    /// Its last request got no reply, so the next may be a retry, which begins no period.
+    was_missed: bool,
+    longest_gap: Option<Duration>,
+}
+
+impl PollRecord {
+    fn figures(&self) -> OverheardPoll {
+        let was_never_answered = self.figures.response_time.is_none();
+        let period = if was_never_answered { self.longest_gap } else { self.figures.period };
+        OverheardPoll { period, ..self.figures }
+    }
 }
 
 struct PollValues {
@@ -82,7 +93,7 @@ pub struct Polls {
 
 impl Polls {
     pub fn list(&self) -> Vec<OverheardPoll> {
-        self.records.values().map(|record| record.figures).collect()
+        self.records.values().map(PollRecord::figures).collect()
     }
 
     #[cfg(test)]
@@ -101,7 +112,12 @@ impl Polls {
         self.by_number.insert(number, key);
         if let Some(record) = self.records.get_mut(&key) {
             self.by_number.remove(&record.number);
-            blend(&mut record.figures.period, at.saturating_duration_since(record.asked));
+            let gap = at.saturating_duration_since(record.asked);
+            if !record.was_missed {
+                blend(&mut record.figures.period, gap);
+            }
+            record.was_missed = false;
+            record.longest_gap = record.longest_gap.max(Some(gap));
             record.figures.requests += 1;
             (record.asked, record.number) = (at, number);
             return;
@@ -124,11 +140,21 @@ impl Polls {
             doubted: 0,
             misses: 0,
         };
-        self.records.insert(key, PollRecord { figures, asked: at, number, values: None });
+        let record = PollRecord {
+            figures,
+            asked: at,
+            number,
+            values: None,
+            was_missed: false,
+            longest_gap: None,
+        };
+        self.records.insert(key, record);
     }
 
     pub fn missed(&mut self, key: PollKey) {
-        self.records.entry(key).and_modify(|record| record.figures.misses += 1);
+        let Some(record) = self.records.get_mut(&key) else { return };
+        record.figures.misses += 1;
+        record.was_missed = true;
     }
 
     /// `reply` fits the read's last request.

@@ -167,6 +167,22 @@ fn a_slave_goes_offline_and_comes_back_and_its_poll_has_the_figures() {
 }
 
 #[test]
+fn retries_do_not_shorten_a_period() {
+    let (read, reply) = ("01 03 0000 0001", "01 03 02 1234");
+    let period = |round: &[&str], rounds| {
+        let mut ear = Ear::after(&[]);
+        for _ in 0..rounds {
+            ear.hear(round);
+            ear.wait(Duration::from_secs(6));
+        }
+        ear.overhearer.hearing().polls[0].period.map(|period| period.as_secs())
+    };
+    assert_eq!(period(&[read, read, read, reply], 3), Some(6));
+    assert_eq!(period(&[read, read, read], 3), Some(6));
+    assert_eq!(period(&[read, read, reply], 1), None);
+}
+
+#[test]
 fn memory_stays_flat_for_a_day_of_random_reads_and_a_regular_poll_is_kept() {
     let (mut rng, mut ear) = (fastrand::Rng::with_seed(1), Ear::after(&[]));
     for hour in 0..24 {
