@@ -100,6 +100,24 @@ fn units_maps_the_page_the_metrics_and_the_monitor_work() {
 }
 
 #[test]
+fn a_rule_guards_overheard_values_and_a_capture_holds_the_served_read() {
+    let site = Site::new();
+    let rule = "[listener.guarded]\naddress = \"127.0.0.1:0\"\nrules = [\"r\"]\n\
+                [rule.r]\nfunctions = [3]\noffsets = \"10-11\"";
+    let (mut master, gateway) = tap(&site, &format!("{LISTENING}\n{rule}"));
+    exchange(&mut master, 1, &read(10, 4));
+    let mut client = Client::connect(gateway.listeners[1]);
+    eventually("the read is served", || client.ask(1, &read(10, 2)) == answer(1, &read(10, 2)));
+    assert_eq!(client.ask(1, &read(12, 2)), [0x83, 1]);
+
+    let capture = site.path("capture");
+    let mut monitor = Monitor::attach(&gateway, &["-n", "1", "--pcap", capture.to_str().unwrap()]);
+    client.expect(1, &read(10, 2));
+    assert_eq!(monitor.end(), Some(0));
+    assert!(std::fs::read(capture).unwrap().ends_with(&answer(1, &read(10, 2))));
+}
+
+#[test]
 fn a_converter_is_overheard_in_either_framing_and_gets_no_byte() {
     let in_rtu = [rtu(17, &read(107, 1)), rtu(17, &hex("03 02 022B"))].concat();
     let in_ascii = b":1103006B000180\r\n:110302022BBD\r\n".to_vec();
@@ -121,7 +139,10 @@ fn a_converter_is_overheard_in_either_framing_and_gets_no_byte() {
 #[test]
 fn a_reload_turns_it_on_and_off_and_other_reloads_keep_the_values() {
     let site = Site::new();
-    let (mut master, gateway) = tap(&site, PATIENT);
+    let mut master = Master::plug(&site);
+    let _port = master.hold();
+    let gateway = site.start_for(site.path("plc").to_str().unwrap(), PATIENT);
+    gateway.await_metric(UP, &[], 1.0);
     let mut client = gateway.client();
     let mut is_sent = |master: &mut Master| {
         client.send(1, &read(0, 1));
