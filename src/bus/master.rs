@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -12,6 +12,8 @@ use super::{Answer, Job};
 use crate::config::{self, Priority, Profile};
 use crate::exchange::{BusEvent, Fault, Outage, Quirk};
 use crate::link::{System, Timer, Waker};
+use crate::protocol::Framing;
+use crate::status::rival::Rival;
 
 pub struct Master {
     engine: Engine<()>,
@@ -22,6 +24,8 @@ pub struct Master {
     quirk: Option<Quirk>,
     fault: Option<Fault>,
     heard_echo: bool,
+    framing: Framing,
+    rival: Rival,
 }
 
 impl Master {
@@ -48,6 +52,8 @@ impl Master {
                         quirk: None,
                         fault: None,
                         heard_echo: false,
+                        framing: config.framing,
+                        rival: Rival::default(),
                     });
                 }
             }
@@ -73,6 +79,11 @@ impl Master {
     /// Whether a request has come back although `echo` is off.
     pub fn heard_echo(&self) -> bool {
         self.heard_echo
+    }
+
+    /// Whether another master's read has been on the line.
+    pub fn heard_rival(&self) -> bool {
+        self.rival.was_heard()
     }
 
     /// The addresses of the intact frames that were dropped since the last call: late, or unasked.
@@ -107,6 +118,10 @@ impl Master {
                     }
                     BusEvent::Quirk { quirk, .. } => self.quirk = Some(quirk),
                     BusEvent::Echo => self.heard_echo = true,
+                    BusEvent::Sent(frame) => self.rival.sent(&frame),
+                    BusEvent::Received(bytes) => {
+                        self.rival.received(&bytes, self.framing, Duration::ZERO)
+                    }
                     _ => {}
                 }
             }

@@ -12,7 +12,7 @@ mod overheard;
 mod reopens;
 mod report;
 mod ring;
-mod rival;
+pub mod rival;
 mod slave;
 mod stopwatch;
 mod sweep;

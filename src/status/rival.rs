@@ -47,6 +47,10 @@ impl Rival {
         self.tail.drain(..self.tail.len().saturating_sub(size - 1));
     }
 
+    pub fn was_heard(&self) -> bool {
+        !self.reads.is_empty()
+    }
+
     /// Its last read, if there were several in the last minute.
     pub fn report(&self, now: Duration) -> Option<(u8, Ask)> {
         let (.., oldest) = self.reads.get(PERSISTENT as usize - 1)?;

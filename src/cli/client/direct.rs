@@ -23,6 +23,8 @@ pub struct BusClient {
     maps: Vec<Map>,
     /// From `--timeout`.
     pub timeout: Option<Duration>,
+    /// If set, a request fails with this message once another master has been heard.
+    pub rival_message: Option<&'static str>,
 }
 
 impl BusClient {
@@ -57,7 +59,15 @@ impl BusClient {
         Arc::make_mut(&mut bus.defaults).offline_after = 0;
         let master = check_alone(&bus).and_then(|()| Master::open(&bus));
         let master = master.map_err(|(why, outage)| Failure::Runtime(advise(why, outage)))?;
-        Ok(Self { master, bus, has_siblings: buses.len() > 1, slaves, maps, timeout })
+        Ok(Self {
+            master,
+            bus,
+            has_siblings: buses.len() > 1,
+            slaves,
+            maps,
+            timeout,
+            rival_message: None,
+        })
     }
 
     /// A unit that has a `[slave]` table gets its address and settings, as through the gateway.
@@ -128,6 +138,9 @@ impl BusClient {
     ) -> Result<(Response, Duration), Failure> {
         let profile = Arc::new(Profile { retry_writes: false, offline_after: 0, ..profile });
         let answer = self.master.ask(address, request, &profile);
+        if let Some(message) = self.rival_stop() {
+            return Err(Failure::Runtime(message.to_owned()));
+        }
         let awaited =
             !self.bus.is_broadcast(address) || self.bus.broadcast == Broadcast::AwaitReply;
         let response = match (answer.outcome, answer.reply) {
@@ -140,6 +153,11 @@ impl BusClient {
             _ => Response::Damaged,
         };
         Ok((response, answer.response_time.unwrap_or_default()))
+    }
+
+    /// Why nothing more may be sent, if another master is the reason.
+    pub fn rival_stop(&self) -> Option<&'static str> {
+        self.rival_message.filter(|_| self.master.heard_rival())
     }
 
     fn why_down(&self, speed: Speed) -> String {

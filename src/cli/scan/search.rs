@@ -60,6 +60,9 @@ impl Search {
         for (round, &speed) in self.speeds.iter().enumerate() {
             let mut prober = Prober { to, request: &self.request, speed };
             match self.sweep(&mut prober, round * self.units.len(), survey, progress) {
+                Err(failure) if to.bus().and_then(BusClient::rival_stop).is_some() => {
+                    return Err(failure);
+                }
                 Err(failure) if skipped + 1 < self.speeds.len() => {
                     skipped += 1;
                     progress(Progress::Skipped(failure));

@@ -26,6 +26,9 @@ const LIKELY: [(Table, u16); 5] = [
     (Table::Discrete, 0),
     (Table::Coil, 0),
 ];
+const RIVAL: &str = "heard another master, so the search has stopped and nothing was written. Run \
+                     this again with --set listen_only=true and a --duration of two of its \
+                     periods, or disconnect that master";
 
 /// Adds what it finds to `draft`, and returns one reading of each slave.
 pub fn find(args: &Args, draft: &mut Draft, dialogue: &Dialogue) -> Result<Vec<Reading>, Failure> {
@@ -89,7 +92,8 @@ fn reading(
 
 fn open(args: &Args, draft: &Draft) -> Result<Destination, Failure> {
     let config = draft.config()?;
-    let client = BusClient::on(choose_bus(&config, None)?, config, args.timeout, advise)?;
+    let mut client = BusClient::on(choose_bus(&config, None)?, config, args.timeout, advise)?;
+    client.rival_message = Some(RIVAL);
     Ok(Destination::Bus(client.into()))
 }
 
