@@ -70,6 +70,16 @@ test("within ten seconds the page names the demo's dead slave, its slow one and 
   sound();
 });
 
+test("a listen-only bus lists what its master polls, on a phone too", async (t) => {
+  const { page, shows, sound, shoot } = await open(t, await demo(t, ["--listen-only"]));
+  await shows(".bus .heading", /listen only/);
+  await shows(".polls tbody", /(coil|discrete|holding|input) \d+(-\d+)?\s+[\d.]+ m?s\s+[\d.]+ ms/);
+  await shoot("listening");
+  await page.setViewportSize(PHONE);
+  await assertFits(page);
+  sound();
+});
+
 test("the figures are live, and an update keeps what the user has selected", async (t) => {
   const site = await demo(t);
   const { page, text, shows, sound } = await open(t, site);

@@ -42,6 +42,8 @@ const FAULTS = {
   read_only: "Refused: read_only",
   reopened: "Reopened after silence",
   rules: "Refused by the rules",
+  status_function: "Refused: function of the status unit",
+  status_offsets: "Refused: offset of the status unit",
   unresolved: "Name not resolved",
 };
 
