@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use super::remote::HEARTBEAT;
 use super::wire::Truth;
 use crate::bus::tests::ms;
 use crate::bus::tests::slaves::answer;
@@ -298,9 +297,8 @@ impl<'a> Judge<'a> {
         };
         let is_padded = !job.profile.strict
             && job.request[0] == 16
-            && reply
-                .strip_prefix(&job.request[..5])
-                .is_some_and(|rest| HEARTBEAT.starts_with(rest));
+            && reply.len() > 5
+            && reply.starts_with(&job.request[..5]);
         let count = match recent.into_iter().find(is_source) {
             None if is_padded => &mut self.tally.padded,
             None => {

@@ -12,8 +12,6 @@ use crate::bus::tests::slaves::answer;
 use crate::bus::tests::world::{Sent, World};
 use crate::protocol::{Framing, exception, rtu};
 
-pub const HEARTBEAT: &[u8] = b"a heartbeat of forty bytes, as some send";
-
 pub struct Remote {
     rng: Rng,
     /// Of 1000 transactions.
@@ -74,7 +72,11 @@ impl FarEnd for Remote {
             // A heartbeat, which on `tcp://` loses the framing. It never cuts into a reply.
             _ if world.arriving.is_empty() => {
                 let size = self.rng.usize(1..=40);
-                _ = self.send(world, world.now, &HEARTBEAT[..size])
+                _ = self.send(
+                    world,
+                    world.now,
+                    &b"a heartbeat of forty bytes, as some send"[..size],
+                )
             }
             _ => {}
         }
