@@ -10,10 +10,10 @@ use super::driver::Driver;
 use super::engine::Engine;
 use super::{Answer, Job};
 use crate::config::{self, Priority, Profile};
+use crate::exchange::rival::Rival;
 use crate::exchange::{BusEvent, Fault, Outage, Quirk};
 use crate::link::{System, Timer, Waker};
 use crate::protocol::Framing;
-use crate::status::rival::Rival;
 
 pub struct Master {
     engine: Engine<()>,

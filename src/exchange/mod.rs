@@ -6,6 +6,7 @@ mod hearing;
 mod horizons;
 mod labels;
 mod record;
+pub mod rival;
 
 use std::fmt;
 use std::net::SocketAddr;

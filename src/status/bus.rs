@@ -9,12 +9,12 @@ use super::load::Load;
 use super::overheard::Overheard;
 use super::reopens::Reopens;
 use super::report::{self, Notices, Seconds};
-use super::rival::Rival;
 use super::slave::{Naming, SlaveFigures};
 use super::sweep::Sweeps;
 use super::tally::Tallies;
 use crate::config::Medium;
 use crate::config::{self, Profile};
+use crate::exchange::rival::Rival;
 use crate::exchange::{
     BusEvent, Exchange, Fault, MINUTE, Outage, REMEMBERED, Sighting, SlaveState, Snapshot, Source,
 };

@@ -12,7 +12,6 @@ mod overheard;
 mod reopens;
 mod report;
 mod ring;
-pub mod rival;
 mod slave;
 mod stopwatch;
 mod sweep;

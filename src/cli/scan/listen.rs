@@ -16,14 +16,14 @@ use crate::protocol::timing::Speed;
 /// More noise than the piece of a frame in which listening may begin, since few are that long.
 const NOISE_OF_A_WRONG_SPEED: u64 = 256;
 
-pub struct Traffic {
+pub struct HeardMaster {
     /// Only a port has one.
     pub speed: Option<Speed>,
     pub hearing: Hearing,
 }
 
-pub enum Verdict {
-    Master(Traffic),
+pub enum LineUse {
+    Master(HeardMaster),
     /// Bytes came, but no speed made frames of them.
     Noise,
     Silence,
@@ -34,19 +34,19 @@ pub fn find(
     bus: &Bus,
     speeds: &[Option<Speed>],
     time: Duration,
-) -> Result<Verdict, (String, Outage)> {
+) -> Result<LineUse, (String, Outage)> {
     for (round, &speed) in speeds.iter().enumerate() {
         match hear(bus, speed, time) {
             Ok(hearing) if fits(hearing.counts) => {
-                return Ok(Verdict::Master(Traffic { speed, hearing }));
+                return Ok(LineUse::Master(HeardMaster { speed, hearing }));
             }
-            Ok(hearing) if round == 0 && is_silence(hearing.counts) => return Ok(Verdict::Silence),
+            Ok(hearing) if round == 0 && is_silence(hearing.counts) => return Ok(LineUse::Silence),
             Ok(_) => {}
             Err((why, _)) if round > 0 => warn(why),
             Err(error) => return Err(error),
         }
     }
-    Ok(Verdict::Noise)
+    Ok(LineUse::Noise)
 }
 
 /// Listens under a progress bar, and gives up early at a wrong speed.
@@ -73,8 +73,8 @@ pub fn is_silence(counts: LineCounts) -> bool {
     counts.frame_bytes + counts.noise_bytes == 0
 }
 
-impl Verdict {
-    pub fn traffic(self, time: Duration) -> Result<Traffic, Failure> {
+impl LineUse {
+    pub fn traffic(self, time: Duration) -> Result<HeardMaster, Failure> {
         let time = show_duration(time);
         Err(Failure::Runtime(match self {
             Self::Master(traffic) => return Ok(traffic),
@@ -88,7 +88,7 @@ impl Verdict {
     }
 }
 
-impl Traffic {
+impl HeardMaster {
     pub fn table(&self) -> String {
         let at = self.speed.map(|speed| format!(" at {speed}")).unwrap_or_default();
         let LineCounts { frames, noise_bytes, .. } = self.hearing.counts;

@@ -1,6 +1,6 @@
 //! `rtugate scan`
 //!
-//! [`Options`] turns the flags into a [`Search`], whose `run` fills a [`Survey`].
+//! [`SearchOptions`] turns the flags into a [`Search`], whose `run` fills a [`Survey`].
 
 pub mod listen;
 mod options;
@@ -17,7 +17,7 @@ use super::client::{self, Destination, advice};
 use super::output::{print, print_json, progress_bar, tell, warn};
 use crate::config::{Bus, show_duration};
 use crate::exchange::Outage;
-pub use options::Options;
+pub use options::SearchOptions;
 use search::{Progress, Search};
 use survey::Survey;
 
@@ -30,7 +30,7 @@ const IMPLAUSIBLE: usize = 32;
     .requires("port").conflicts_with("gateway"))]
 pub struct Args {
     #[command(flatten)]
-    options: Options,
+    options: SearchOptions,
     /// Send nothing: find the speed of a line that has a master, and print what that polls
     #[arg(long, requires = "port", conflicts_with_all = ["gateway", "units", "table", "offset", "timeout"])]
     listen: bool,

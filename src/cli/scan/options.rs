@@ -13,7 +13,7 @@ const COMMON_BAUDS: [u32; 8] = [9600, 19200, 38400, 115_200, 57600, 4800, 2400, 
 
 #[derive(Clone, clap::Args)]
 #[group(skip)]
-pub struct Options {
+pub struct SearchOptions {
     /// The units or addresses to ask, such as 1-10,100
     #[arg(short, long, alias = "unit", value_name = "RANGES", default_value = "1-247", value_parser = values::units)]
     units: Ranges,
@@ -35,7 +35,7 @@ pub struct Options {
     pub offset: u16,
 }
 
-impl Options {
+impl SearchOptions {
     /// Works out what to ask there.
     pub fn search(&self, to: &Destination) -> Result<Search, Failure> {
         self.check_units(to.medium() == Medium::Tcp)?;

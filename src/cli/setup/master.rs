@@ -9,7 +9,7 @@ use super::{Args, advise};
 use crate::cli::Failure;
 use crate::cli::client::choose_bus;
 use crate::cli::output::tell;
-use crate::cli::scan::listen::{self, Traffic, Verdict};
+use crate::cli::scan::listen::{self, HeardMaster, LineUse};
 use crate::config::{Keyword, show_duration};
 use crate::exchange::OverheardPoll;
 
@@ -20,7 +20,11 @@ const REQUEST_SIZE: u64 = 8;
 const PERIODS: u32 = 3;
 
 /// The traffic of the line's master. `None` means that we may send.
-pub fn detect(args: &Args, draft: &Draft, dialogue: &Dialogue) -> Result<Option<Traffic>, Failure> {
+pub fn detect(
+    args: &Args,
+    draft: &Draft,
+    dialogue: &Dialogue,
+) -> Result<Option<HeardMaster>, Failure> {
     let bus = choose_bus(&draft.config()?, None)?;
     if !bus.link.medium().has_line() {
         return Ok(None);
@@ -41,11 +45,11 @@ pub fn detect(args: &Args, draft: &Draft, dialogue: &Dialogue) -> Result<Option<
         tell("The line is not silent, so nothing is sent. Listening further.");
     }
     match listen::find(&bus, &speeds, args.duration).map_err(failure)? {
-        Verdict::Master(traffic) => Ok(Some(traffic)),
+        LineUse::Master(traffic) => Ok(Some(traffic)),
         verdict if bus.listen_only || heard_frames => verdict.traffic(args.duration).map(Some),
         verdict => {
             // A few bytes and then silence are a glitch, or a converter's greeting.
-            let is_harmless = matches!(verdict, Verdict::Silence) && !may_be_master;
+            let is_harmless = matches!(verdict, LineUse::Silence) && !may_be_master;
             let question =
                 "That was noise, or a master that rtugate does not understand. Send anyway?";
             if dialogue.confirm(question, is_harmless)? {
@@ -59,7 +63,7 @@ pub fn detect(args: &Args, draft: &Draft, dialogue: &Dialogue) -> Result<Option<
 
 /// Fills `draft`, and returns the first item of each read that was answered.
 pub fn offer_listening(
-    traffic: &Traffic,
+    traffic: &HeardMaster,
     listened: Duration,
     draft: &mut Draft,
     dialogue: &Dialogue,

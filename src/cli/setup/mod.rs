@@ -63,7 +63,7 @@ pub struct Args {
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = client::timeout)]
     duration: Duration,
     #[command(flatten)]
-    options: scan::Options,
+    options: scan::SearchOptions,
     /// Look for ports in the system whose files are under this folder
     #[arg(long, value_name = "FOLDER", default_value = "/", hide = true)]
     root: PathBuf,

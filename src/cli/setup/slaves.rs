@@ -12,7 +12,7 @@ use crate::cli::output::{progress_bar, tell};
 use crate::cli::scan::probe::{Patience, Prober, Sign};
 use crate::cli::scan::search::{Progress, Search};
 use crate::cli::scan::survey::{FoundSlave, Survey};
-use crate::cli::scan::{self, Options};
+use crate::cli::scan::{self, SearchOptions};
 use crate::protocol::request::{Table, simple};
 use crate::protocol::timing::Speed;
 
@@ -36,7 +36,7 @@ pub fn find(args: &Args, draft: &mut Draft, dialogue: &Dialogue) -> Result<Vec<R
     let mut search = args.options.search(&to)?;
     let speed_is_open = !(draft.has_speed() || args.options.names_speeds());
     if speed_is_open && !to.medium().is_network() {
-        let mut everywhere: Options = args.options.clone();
+        let mut everywhere: SearchOptions = args.options.clone();
         everywhere.search = true;
         search.speeds = vec![Some(find_speed(&everywhere.search(&to)?, &mut to, dialogue)?)];
     }
@@ -76,7 +76,7 @@ pub fn find(args: &Args, draft: &mut Draft, dialogue: &Dialogue) -> Result<Vec<R
 fn reading(
     unit: u8,
     slave: &FoundSlave,
-    asked: &Options,
+    asked: &SearchOptions,
     to: &mut Destination,
 ) -> Result<Reading, Failure> {
     let refused = slave.exception.is_some();

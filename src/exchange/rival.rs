@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::exchange::{Ask, MINUTE, PERSISTENT};
+use super::{Ask, MINUTE, PERSISTENT};
 use crate::protocol::{Framing, ascii, request, rtu};
 
 /// An echo comes before so many more requests have been sent.
