@@ -85,7 +85,8 @@ pub const fn unset(meaning: &'static str) -> KeySpec {
     KeySpec { absent: WhenAbsent::Unset(meaning), ..default("") }
 }
 
-/// An `Option` or a list whose absence is a mistake. The message shows `example`.
+/// Its absence is a mistake, whose message shows `example`. While more mistakes are looked for, an
+/// `Option` is then `None`, and any other type is the example.
 pub const fn required(example: &'static str) -> KeySpec {
     KeySpec { absent: WhenAbsent::Required(example), ..default("") }
 }

@@ -143,23 +143,14 @@ keys! {
         allow: Option<Networks> = unset("anyone").not_empty().only(KeyCase::Socket),
     }
 
-    /// The files of a listener whose protocol is TLS.
+    /// The files of a listener whose protocol is TLS. It has `client_certificates`, `client_ca` or both.
     #[derive(Eq)]
-    pub struct TlsFiles in [Listener], under "TLS" {
-        certificate: PathBuf,
-        private_key: PathBuf,
-        /// At least one of this and `client_ca` is present.
-        client_certificates: Option<PathBuf>,
-        client_ca: Option<PathBuf>,
-        client_crl: Option<PathBuf>,
-    }
-    other keys {
+    pub struct TlsFiles in [Listener], under "TLS" {}
+    plain keys {
         /// The gateway's certificate chain
-        certificate: Option<PathBuf> = required("\"/etc/rtugate/certificate.pem\"")
-            .only(KeyCase::Tls),
+        certificate: PathBuf = required("\"/etc/rtugate/certificate.pem\"").only(KeyCase::Tls),
         /// Its key, without a passphrase
-        private_key: Option<PathBuf> = required("\"/etc/rtugate/private_key.pem\"")
-            .only(KeyCase::Tls),
+        private_key: PathBuf = required("\"/etc/rtugate/private_key.pem\"").only(KeyCase::Tls),
         /// [Listed clients](security.md#listing-clients). Each admits its holder alone
         client_certificates: Option<PathBuf> = unset("none").only(KeyCase::Tls),
         /// [Authorities](security.md#using-an-authority), whose clients are all admitted

@@ -2,7 +2,6 @@
 
 use tracing::Level;
 
-use super::setting::{Raw, Setting, quote};
 use crate::protocol::Framing;
 use crate::protocol::request::Table;
 use crate::protocol::rtu::CrcOrder;
@@ -29,17 +28,19 @@ macro_rules! words {
             const WORDS: &[(&str, Self)] = &[$(($word, Self::$value)),+];
         }
 
-        impl Setting for $name {
-            fn read(raw: Raw<'_>) -> Result<Self, String> {
+        impl super::setting::Setting for $name {
+            fn read(raw: super::setting::Raw<'_>) -> Result<Self, String> {
                 raw.keyword()
             }
 
             fn show(&self) -> String {
-                quote(self.word())
+                super::setting::quote(self.word())
             }
         }
     };
 }
+
+pub(super) use words;
 
 words! { enum Protocol { Tcp = "tcp", Tls = "tls", Udp = "udp", RtuOverTcp = "rtu-over-tcp", Rtu = "rtu" } }
 words! { enum Priority { Normal = "normal", High = "high" } }

@@ -3,17 +3,17 @@
 use super::declare::KeySpec;
 use super::error::nearest;
 use super::keys::{GROUPS, Port, SerialListener, SpeedKeys};
+use super::keyword::{Keyword, words};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TableKind {
-    Listener,
-    Http,
-    Log,
-    Bus,
-    Slave,
-    Rule,
-    Map,
-}
+words! { enum TableKind {
+    Listener = "listener",
+    Http = "http",
+    Log = "log",
+    Bus = "bus",
+    Slave = "slave",
+    Rule = "rule",
+    Map = "map"
+} }
 
 /// The keys that a listener has only on a serial port.
 pub fn serial_listener_keys() -> impl Iterator<Item = &'static str> {
@@ -21,27 +21,16 @@ pub fn serial_listener_keys() -> impl Iterator<Item = &'static str> {
 }
 
 impl TableKind {
-    pub const ALL: [Self; 7] =
-        [Self::Listener, Self::Http, Self::Log, Self::Bus, Self::Slave, Self::Rule, Self::Map];
-
-    pub fn word(self) -> &'static str {
-        match self {
-            Self::Listener => "listener",
-            Self::Http => "http",
-            Self::Log => "log",
-            Self::Bus => "bus",
-            Self::Slave => "slave",
-            Self::Rule => "rule",
-            Self::Map => "map",
-        }
+    pub fn all() -> impl Iterator<Item = Self> {
+        Self::WORDS.iter().map(|(_, kind)| *kind)
     }
 
     pub fn parse(word: &str) -> Result<Self, String> {
-        let known = Self::ALL.into_iter().find(|kind| kind.word() == word);
-        known.ok_or_else(|| match nearest(word, Self::ALL.map(Self::word)) {
+        let known = Self::all().find(|kind| kind.word() == word);
+        known.ok_or_else(|| match nearest(word, Self::all().map(Self::word)) {
             Some(meant) => format!("unknown table `{word}`. Did you mean `{meant}`?"),
             None => {
-                let all = Self::ALL.map(Self::heading).join(", ");
+                let all = Vec::from_iter(Self::all().map(Self::heading)).join(", ");
                 format!("unknown table `{word}`. The tables are {all}")
             }
         })
@@ -74,7 +63,7 @@ impl TableKind {
     pub fn home_of(key: &str) -> Option<Self> {
         let is_serial = serial_listener_keys().any(|name| name == key);
         let is_rare = |kind: &Self| *kind == Self::Listener && is_serial;
-        Self::ALL.into_iter().filter(|kind| kind.has(key)).min_by_key(is_rare)
+        Self::all().filter(|kind| kind.has(key)).min_by_key(is_rare)
     }
 
     /// What to write instead of `key`, which this kind of table does not have.

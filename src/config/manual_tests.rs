@@ -63,7 +63,7 @@ fn the_manual_has_the_declared_rows_and_no_others() {
 
 #[test]
 fn no_table_has_two_keys_of_one_name() {
-    for kind in TableKind::ALL {
+    for kind in TableKind::all() {
         for key in kind.keys() {
             assert_eq!(kind.keys().filter(|other| *other == key).count(), 1, "{key} in {kind:?}");
         }

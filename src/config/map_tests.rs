@@ -52,3 +52,15 @@ fn a_map_that_names_its_listener_takes_any_unit_there() {
         "[slave.s]\nunit = 1\n[map.m]\nunit = 9\ntable = \"coil\"\noffsets = 0\nslave = \"s\"";
     assert!(self::config(&format!("{sets}\nlisteners = [\"main\"]")).maps[0].holds_for("main", 9));
 }
+
+#[test]
+fn a_slave_with_a_mistake_is_not_called_missing() {
+    for keys in ["", "unit = 256", "unit = 1\nbus = \"other\""] {
+        let text = format!(
+            "[bus.main]\ndevice = \"/dev/x\"\n[slave.s]\n{keys}\n\
+             [map.m]\nunit = 9\ntable = \"coil\"\noffsets = 0\nslave = \"s\""
+        );
+        let error = parse_bytes(text.as_bytes()).unwrap_err().to_string();
+        assert_eq!(error.lines().count(), 1, "{error}");
+    }
+}

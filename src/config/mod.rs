@@ -1,8 +1,8 @@
 //! From a file, the environment and flags to validated settings.
 //!
-//! **Every key is declared in [`keys`].** [`file`] and [`overrides`] turn their sources into
-//! untyped tables, which [`section`] lays over each other. [`build`] reads the result table by
-//! table, and reports every mistake with the place where it was made.
+//! **Every key is declared in [`keys`].** [`file`] turns the text into untyped tables, each a
+//! [`section`], and [`overrides`] adds the variables and flags to them. [`build`] reads them one by
+//! one, and reports every mistake with the place where it was made.
 
 mod build;
 mod declare;
@@ -15,7 +15,6 @@ mod link;
 mod overrides;
 mod ranges;
 mod reader;
-mod scope;
 mod section;
 mod setting;
 mod text;
@@ -41,7 +40,6 @@ pub use link::{Endpoint, Link, Medium};
 pub use overrides::Override;
 pub use ranges::Ranges;
 use reader::KeyReader;
-pub use scope::Scope;
 pub use setting::show_duration;
 pub use text::read as read_text;
 pub use types::*;
@@ -79,9 +77,9 @@ impl Sources {
 
 /// Reads `text` as the contents of the file at `path`.
 pub fn parse(text: &str, path: &Path, overrides: &[Override]) -> Result<Config, Error> {
-    let written = file::tables(text, path)?;
-    let (overridden, warnings) = overrides::tables(overrides, &written)?;
-    let tables = section::layer(written, overridden)?;
+    let mut tables = file::tables(text, path)?;
+    let warnings = overrides::apply(overrides, &mut tables)?;
+    section::layer(&mut tables)?;
     build::config(tables, path, warnings)
 }
 

@@ -46,7 +46,8 @@ impl<'a> KeyReader<'a> {
             return self.fallback(key);
         }
         let value: T = self.written(key).unwrap_or_else(|| self.fallback(key));
-        if let Some(text) = value.show_if_set().or(key.word_for_none.map(quote)) {
+        let shown = Some(value.show()).filter(|text| !text.is_empty());
+        if let Some(text) = shown.or(key.word_for_none.map(quote)) {
             let _ = writeln!(self.transcript.effective, "{} = {text}", key.name);
         }
         value
@@ -74,7 +75,8 @@ impl<'a> KeyReader<'a> {
         let default = || match (key.other_default, &key.absent) {
             (Some((case, text)), _) if self.cases.contains(&case) => Raw::parse(text, key),
             (_, WhenAbsent::Default(text)) => Raw::parse(text, key),
-            _ => T::unset(),
+            (_, WhenAbsent::Required(example)) => T::unset().or_else(|| Raw::parse(example, key)),
+            (_, WhenAbsent::Unset(_)) => T::unset(),
         };
         inherited.or_else(default).unwrap_or_else(|| panic!("`{}` has a bad default", key.name))
     }

@@ -91,15 +91,12 @@ impl fmt::Display for Raw<'_> {
 pub trait Setting: Sized {
     /// The error says what to write instead.
     fn read(raw: Raw<'_>) -> Result<Self, String>;
+    /// As TOML. Empty for `None`.
     fn show(&self) -> String;
 
     /// The value of an absent key that has no default, if the type has such a value.
     fn unset() -> Option<Self> {
         None
-    }
-
-    fn show_if_set(&self) -> Option<String> {
-        Some(self.show())
     }
 }
 
@@ -186,15 +183,11 @@ impl<T: Setting> Setting for Option<T> {
     }
 
     fn show(&self) -> String {
-        self.show_if_set().unwrap_or_default()
+        self.as_ref().map(T::show).unwrap_or_default()
     }
 
     fn unset() -> Option<Self> {
         Some(None)
-    }
-
-    fn show_if_set(&self) -> Option<String> {
-        self.as_ref().map(T::show)
     }
 }
 
@@ -207,10 +200,6 @@ impl<T: Setting> Setting for Vec<T> {
 
     fn show(&self) -> String {
         list(self.iter().map(T::show))
-    }
-
-    fn unset() -> Option<Self> {
-        Some(Vec::new())
     }
 }
 

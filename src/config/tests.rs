@@ -135,6 +135,12 @@ fn a_bad_variable_is_named_and_a_foreign_one_only_warns() {
 }
 
 #[test]
+fn a_full_key_without_its_tables_name_is_not_taken_for_a_second_table() {
+    let error = layered(BUS, &[("RTUGATE_BAUD", "4800")], &[("bus.mode", "8E1")]).unwrap_err();
+    assert_eq!(error.to_string(), "--flag: the key must have the form bus.NAME.mode");
+}
+
+#[test]
 fn the_settings_in_effect_read_back_as_themselves() {
     let first = config(
         "direction = \"gpio\"\ngpio_line = \"GPIO17\"\nbit_offsets = \"0-9, 20\"\ngap = \"1500us\"\n\

@@ -13,20 +13,17 @@ const MAX_SIZE: u64 = 1_000_000;
 
 pub fn read(path: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
-    File::open(path).and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes)).map_err(
-        |error| {
-            let cure = match error.kind() {
-                io::ErrorKind::NotFound if path == Path::new(DEFAULT_PATH) => {
-                    "Create it, name another file with --config, or give --device"
-                }
-                io::ErrorKind::PermissionDenied => {
-                    "Let the user or group that rtugate runs as read it"
-                }
-                _ => "Check the path",
-            };
-            Error::at(path.display(), format!("cannot read the file: {error}. {cure}"))
-        },
-    )?;
+    let read = File::open(path).and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes));
+    if let Err(error) = read {
+        let cure = match error.kind() {
+            io::ErrorKind::NotFound if path == Path::new(DEFAULT_PATH) => {
+                "Create it, name another file with --config, or give --device"
+            }
+            io::ErrorKind::PermissionDenied => "Let the user or group that rtugate runs as read it",
+            _ => "Check the path",
+        };
+        return Err(Error::at(path.display(), format!("cannot read the file: {error}. {cure}")));
+    }
     if bytes.len() as u64 > MAX_SIZE {
         let message = "the file is over 1 MB, too large for a configuration. Check the path";
         return Err(Error::at(path.display(), message));

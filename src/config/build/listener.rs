@@ -1,9 +1,9 @@
 //! The `[listener]` tables.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::{Earlier, names, serial_listener};
+use super::{Earlier, serial_listener};
 use crate::config::declare::KeyCase;
 use crate::config::kind::TableKind;
 use crate::config::{KeyReader, Listener, Protocol, Rule, TlsFiles};
@@ -21,13 +21,14 @@ pub fn listener(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>, folder: &Path) 
         address
     });
     if earlier.tables(TableKind::Slave).next().is_none() {
-        names::demand_bus(keys, &earlier.buses);
+        earlier.demand_bus(keys);
     }
-    let bus = names::chosen_bus(keys, Listener::bus, &earlier.buses).map(|bus| bus.name.clone());
+    let bus = Listener::bus(keys);
+    let bus = earlier.chosen_bus(keys, bus).map(|bus| bus.name.clone());
     let mut listener =
         Listener::read(keys, keys.name(), address, serial, protocol, bus, None, None);
-    listener.rules = rules(keys, &earlier.rules);
-    listener.tls = tls_files(keys, protocol, folder);
+    listener.rules = rules(keys, earlier);
+    listener.tls = (protocol == Protocol::Tls).then(|| tls_files(keys, folder));
     if listener.serial.is_some() {
         listener.max_clients = 1;
     }
@@ -42,18 +43,13 @@ fn check_status_unit(keys: &mut KeyReader<'_>, listener: &Listener, earlier: &Ea
     let mut maps = earlier.maps.iter().filter(|map| !map.units.covers(&(0..=255)));
     let slave = slaves.find(|slave| slave.unit == unit).map(|it| format!("slave `{}`", it.name));
     let map = maps.find(|map| map.holds_for(&listener.name, unit));
+    let serial = listener.serial.as_ref();
     if let Some(other) = slave.or(map.map(|it| format!("map `{}`", it.name))) {
         keys.mistake("status_unit", format!("{other} has unit {unit} too. Choose a free unit"));
-    } else if listener
-        .serial
-        .as_ref()
-        .is_some_and(|it| unit == 0 || !it.units.contains(unit.into()))
-    {
+    } else if serial.is_some_and(|serial| unit == 0 || !serial.units.contains(unit.into())) {
+        let cause = format!("a serial master gets no reply from unit {unit}");
         let cure = "Choose one of the listener's `units`, other than 0";
-        keys.mistake(
-            "status_unit",
-            format!("a serial master gets no reply from unit {unit}. {cure}"),
-        );
+        keys.mistake("status_unit", format!("{cause}. {cure}"));
     }
 }
 
@@ -79,25 +75,16 @@ pub fn check_free(
     }
 }
 
-fn rules(keys: &mut KeyReader<'_>, known: &[Rule]) -> Option<Vec<Rule>> {
+fn rules(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>) -> Option<Vec<Rule>> {
     let names = Listener::rules(keys)?;
-    let find =
-        |name: &String| names::look_up(keys, "rules", name, (TableKind::Rule, known), |r| &r.name);
+    names.iter().for_each(|name| earlier.check_name(keys, "rules", TableKind::Rule, name));
+    let find = |name: &String| earlier.rules.iter().find(|rule| rule.name == *name);
     Some(names.iter().filter_map(find).cloned().collect())
 }
 
-/// `None` on other protocols, where these keys are refused.
-fn tls_files(keys: &mut KeyReader<'_>, protocol: Protocol, folder: &Path) -> Option<TlsFiles> {
-    let files = [
-        TlsFiles::certificate,
-        TlsFiles::private_key,
-        TlsFiles::client_certificates,
-        TlsFiles::client_ca,
-        TlsFiles::client_crl,
-    ];
-    let [certificate, private_key, clients, client_ca, client_crl] =
-        files.map(|read| read(keys).map(|path| folder.join(path)));
-    if protocol == Protocol::Tls && !keys.has("client_certificates") && !keys.has("client_ca") {
+fn tls_files(keys: &mut KeyReader<'_>, folder: &Path) -> TlsFiles {
+    let files = TlsFiles::read(keys);
+    if !keys.has("client_certificates") && !keys.has("client_ca") {
         let message = format!(
             "{} needs `client_ca` or `client_certificates`, to know whom to admit. Write \
              client_certificates = \"/etc/rtugate/clients.pem\"",
@@ -105,5 +92,12 @@ fn tls_files(keys: &mut KeyReader<'_>, protocol: Protocol, folder: &Path) -> Opt
         );
         keys.mistake("client_ca", message);
     }
-    Some(TlsFiles::read(keys, certificate?, private_key?, clients, client_ca, client_crl))
+    let find = |path: PathBuf| folder.join(path);
+    TlsFiles {
+        certificate: find(files.certificate),
+        private_key: find(files.private_key),
+        client_certificates: files.client_certificates.map(find),
+        client_ca: files.client_ca.map(find),
+        client_crl: files.client_crl.map(find),
+    }
 }

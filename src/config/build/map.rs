@@ -1,12 +1,13 @@
 //! The `[map]` tables.
 
-use super::{Earlier, names};
+use super::Earlier;
 use crate::config::kind::TableKind;
 use crate::config::{Bus, KeyReader, Keyword, Map, Ranges, Slave};
 
 pub fn map(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>) -> Option<Map> {
     let units = Map::unit(keys);
-    let listeners = names::scope(keys, Map::listeners, earlier);
+    let listeners = Map::listeners(keys);
+    let listeners = earlier.scope(keys, listeners);
     let table = Map::table(keys);
     let offsets = Map::offsets(keys).and_then(|offsets| {
         if offsets.single().is_none() {
@@ -15,7 +16,8 @@ pub fn map(keys: &mut KeyReader<'_>, earlier: &Earlier<'_>) -> Option<Map> {
         offsets.single()
     });
     let slave = Map::slave(keys).and_then(|name| {
-        names::look_up(keys, "slave", &name, (TableKind::Slave, &earlier.slaves), |it| &it.name)
+        earlier.check_name(keys, "slave", TableKind::Slave, &name);
+        earlier.slaves.iter().find(|slave| slave.name == name)
     });
     let slave_offset = Map::slave_offset(keys);
     let table = table?;
@@ -39,19 +41,16 @@ fn check_slave(keys: &mut KeyReader<'_>, map: &Map, buses: &[Bus]) {
         let cure = "Write slave_table = \"holding\" or \"input\"";
         keys.mistake("slave_table", format!("registers cannot be made of bits. {cure}"));
     } else if *range.end() > u16::MAX.into() {
-        let cure = "Lower `slave_offset`, or shorten `offsets`";
+        let cause = format!("{shown} runs past the slave's last offset, 65535");
         keys.mistake(
             "slave_offset",
-            format!("{shown} runs past the slave's last offset, 65535. {cure}"),
+            format!("{cause}. Lower `slave_offset`, or shorten `offsets`"),
         );
     } else if map.slave_table.has_bits() && !profile.bit_offsets.covers(&range) {
+        let cause =
+            format!("this leads to bits {shown} of slave `{name}`, outside its `bit_offsets`");
         let cure = "Widen them, or change `offsets` or `slave_offset`";
-        keys.mistake(
-            "offsets",
-            format!(
-                "this leads to bits {shown} of slave `{name}`, outside its `bit_offsets`. {cure}"
-            ),
-        );
+        keys.mistake("offsets", format!("{cause}. {cure}"));
     }
 }
 
@@ -77,10 +76,7 @@ fn check_units(keys: &mut KeyReader<'_>, map: &Map, earlier: &Earlier<'_>) {
         (shared && other.listeners.overlaps(&map.listeners)).then_some((&other.name, unit, first))
     });
     if let Some((other, unit, offset)) = overlap {
-        let (table, cure) = (map.table.word(), "Give each its own `offsets`");
-        keys.mistake(
-            "offsets",
-            format!("map `{other}` has {table} {offset} of unit {unit} too. {cure}"),
-        );
+        let cause = format!("map `{other}` has {} {offset} of unit {unit} too", map.table.word());
+        keys.mistake("offsets", format!("{cause}. Give each its own `offsets`"));
     }
 }

@@ -1,10 +1,10 @@
 //! Tables to a [`Config`]: the checks that span several keys or tables.
 
 mod bus;
+mod earlier;
 mod listener;
 mod listening;
 mod map;
-mod names;
 mod network;
 mod port;
 mod rule;
@@ -16,26 +16,9 @@ use std::path::Path;
 
 use super::kind::TableKind;
 use super::reader::{KeyReader, Transcript};
-use super::section::Section;
-use super::{Bus, Config, DEFAULT_NAME, Error, Http, Listener, Log, Map, Rule, Slave};
-
-/// What has been read so far, which a table may refer to or collide with.
-#[derive(Default)]
-struct Earlier<'a> {
-    /// All tables, read or not.
-    sections: &'a [Section],
-    buses: Vec<Bus>,
-    slaves: Vec<Slave>,
-    maps: Vec<Map>,
-    rules: Vec<Rule>,
-    listeners: Vec<Listener>,
-}
-
-impl<'a> Earlier<'a> {
-    fn tables(&self, kind: TableKind) -> impl Iterator<Item = &'a Section> + use<'a> {
-        self.sections.iter().filter(move |table| table.kind == kind)
-    }
-}
+use super::section::{Section, find_or_add};
+use super::{Config, DEFAULT_NAME, Error, Http, Log};
+use earlier::Earlier;
 
 /// `path` is the file's: other files are found relative to it.
 pub fn config(
@@ -51,6 +34,8 @@ pub fn config(
     if !sections.iter().any(|table| table.kind == TableKind::Listener) {
         sections.push(Section::empty(TableKind::Listener, DEFAULT_NAME, &place));
     }
+    let http = find_or_add(&mut sections, TableKind::Http, "", &place);
+    let log = find_or_add(&mut sections, TableKind::Log, "", &place);
     let mut site = Earlier { sections: &sections, ..Earlier::default() };
     let mut out = Transcript::default();
 
@@ -75,16 +60,13 @@ pub fn config(
         site.listeners.push(listener::listener(keys, &site, folder));
     }
 
-    let absent = [TableKind::Http, TableKind::Log].map(|kind| Section::empty(kind, "", &place));
-    let [http, log] =
-        absent.each_ref().map(|empty| site.tables(empty.kind).next().unwrap_or(empty));
-    let keys = &mut KeyReader::new(http, &mut out);
+    let keys = &mut KeyReader::new(&sections[http], &mut out);
     let http = Http::read(keys);
     if let Some(address) = http.address {
         listener::check_free(keys, address, false, &site.listeners);
     }
     network::refuse_loops(&site, &http, &mut out.error);
-    let log = Log::read(&mut KeyReader::new(log, &mut out));
+    let log = Log::read(&mut KeyReader::new(&sections[log], &mut out));
 
     out.error.check()?;
     rule::refuse_unused(&site)?;

@@ -2,22 +2,24 @@
 
 use std::sync::Arc;
 
-use super::{Earlier, listening, names, network, port};
+use super::{Earlier, listening, network, port};
 use crate::config::kind::TableKind;
 use crate::config::{KeyReader, Medium, Profile, ReadAhead, Slave};
 use crate::protocol::Framing;
 
 pub fn slave<'a>(keys: &mut KeyReader<'a>, earlier: &Earlier<'a>) -> Option<Slave> {
     let unit = Slave::unit(keys)?;
-    let listeners = names::scope(keys, Slave::listeners, earlier);
+    let listeners = Slave::listeners(keys);
+    let listeners = earlier.scope(keys, listeners);
     let collides = |slave: &&Slave| slave.unit == unit && slave.listeners.overlaps(&listeners);
     if let Some(other) = earlier.slaves.iter().find(collides) {
         let cure = "Give each its own `unit`, or its own `listeners`; `address` says where it is on the line";
         keys.mistake("unit", format!("slave `{}` has unit {unit} too. {cure}", other.name));
     }
     let address = Slave::address(keys).unwrap_or_else(|| keys.derived("address", unit));
-    names::demand_bus(keys, &earlier.buses);
-    let bus = names::chosen_bus(keys, Slave::bus, &earlier.buses)?;
+    earlier.demand_bus(keys);
+    let bus = Slave::bus(keys);
+    let bus = earlier.chosen_bus(keys, bus)?;
     network::fit(keys, bus.link.medium());
     if bus.link.medium() == Medium::RtuOverTcp {
         let cure = format!("Set it under [bus.{}], to what the converter uses", bus.name);

@@ -69,10 +69,7 @@ fn bypassed(slave: &Slave, site: &Earlier<'_>) -> Option<String> {
             && listener.bus.as_ref() == Some(bus)
             && listener.rules.is_none()
             && !has_table(listener, *address, site)
-            && listener
-                .serial
-                .as_ref()
-                .is_none_or(|serial| serial.units.contains((*address).into()))
+            && listener.serial.as_ref().is_none_or(|it| it.units.contains((*address).into()))
     })?;
     Some(format!(
         "listener `{}` still reaches slave `{name}` as unit {address}, with the settings of bus `{bus}`. \
@@ -82,9 +79,6 @@ fn bypassed(slave: &Slave, site: &Earlier<'_>) -> Option<String> {
 }
 
 fn has_table(listener: &Listener, unit: u8, site: &Earlier<'_>) -> bool {
-    site.maps.iter().any(|map| map.holds_for(&listener.name, unit))
-        || site
-            .slaves
-            .iter()
-            .any(|slave| slave.unit == unit && slave.listeners.includes(&listener.name))
+    let is_its = |slave: &Slave| slave.unit == unit && slave.listeners.includes(&listener.name);
+    site.slaves.iter().any(is_its) || site.maps.iter().any(|it| it.holds_for(&listener.name, unit))
 }
