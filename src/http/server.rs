@@ -25,6 +25,7 @@ const MOST_CONNECTIONS: usize = 64;
 const HEADER_LIMIT: Duration = Duration::from_secs(5);
 /// A connection has this long for its request before a newcomer may take its place.
 const GRACE: Duration = Duration::from_millis(100);
+/// Bounds a request's header, and what is kept for a peer that does not read.
 const BUFFER: usize = 16 * 1024;
 
 /// Who is asking, as an extension of each request.

@@ -127,6 +127,7 @@ impl Buses {
 
     /// Whether every bus has gone round its loop since the last call.
     pub fn all_turn(&self) -> bool {
+        // Asking clears a bus's mark, so all are asked.
         self.current.iter().filter(|running| !running.handle.has_turned()).count() == 0
     }
 

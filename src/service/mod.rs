@@ -2,7 +2,6 @@
 
 mod bind;
 mod buses;
-mod loader;
 mod servers;
 mod summary;
 mod systemd;
@@ -11,12 +10,14 @@ use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::task::LocalSet;
+use tokio::sync::oneshot;
+use tokio::task::{JoinSet, LocalSet};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
@@ -25,9 +26,9 @@ use crate::exchange::Event;
 use crate::listener::{MOST_SILENT, Policy, Site, Tls};
 use crate::route::Router;
 use crate::telemetry::{Telemetry, log};
+use bind::Claim;
 use buses::Buses;
-use loader::{Loaded, Loader};
-use servers::{Claims, Servers};
+use servers::Servers;
 
 /// How long clients get to take their last replies, and buses to stop after a failure.
 const GRACE: Duration = Duration::from_secs(1);
@@ -49,6 +50,17 @@ pub struct Bound {
     pub http: Option<SocketAddr>,
 }
 
+impl Bound {
+    fn of(claims: &[Claim]) -> Self {
+        let listeners = claims.iter().filter(|claim| claim.owner.is_some()).map(Claim::address);
+        let http = claims.iter().find(|claim| claim.owner.is_none()).map(Claim::address);
+        Self { listeners: listeners.collect(), http }
+    }
+}
+
+type Reload = Arc<dyn Fn() -> Result<Config, config::Error> + Send + Sync>;
+type Loaded = (Config, Vec<Option<Tls>>);
+
 /// Runs the gateway until SIGTERM or SIGINT. `reload` is asked at each SIGHUP.
 pub fn run(
     config: Config,
@@ -60,7 +72,7 @@ pub fn run(
     let tasks = LocalSet::new();
     // As a task of its own, it is not polled each time that a client is.
     let result =
-        tasks.block_on(&runtime, tasks.spawn_local(serve(config, Loader::new(reload), ready)));
+        tasks.block_on(&runtime, tasks.spawn_local(serve(config, Arc::new(reload), ready)));
     drop(tasks);
     log::flush();
     result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
@@ -68,14 +80,22 @@ pub fn run(
 
 /// Loads each listener's certificates, which the configuration only names.
 pub fn certificates(config: &Config) -> Result<Vec<Option<Tls>>, config::Error> {
-    config
-        .listeners
-        .iter()
-        .map(|listener| listener.tls.as_ref().map(Tls::load).transpose())
-        .collect()
+    let files = config.listeners.iter().map(|listener| listener.tls.as_ref());
+    files.map(|files| files.map(Tls::load).transpose()).collect()
 }
 
-async fn serve(config: Config, mut loader: Loader, ready: impl FnOnce(Bound)) -> Result<(), Error> {
+/// Reads the configuration and its certificates on a thread of its own, since a worn SD card can
+/// block for many seconds, and clients and `tcp://` buses must go on.
+async fn load(reload: Reload) -> Result<Loaded, Error> {
+    let (sender, loaded) = oneshot::channel();
+    let read = move || reload().and_then(|config| certificates(&config).map(|tls| (config, tls)));
+    // Without a thread, the sender is dropped.
+    let _ = thread::Builder::new().name("reload".into()).spawn(move || drop(sender.send(read())));
+    let no_thread = "the system refused a thread to read the file. Raise the service's limits";
+    Ok(loaded.await.map_err(|_| Error::Runtime(no_thread.into()))??)
+}
+
+async fn serve(config: Config, reload: Reload, ready: impl FnOnce(Bound)) -> Result<(), Error> {
     let mut hangup = signal(SignalKind::hangup())?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -85,15 +105,16 @@ async fn serve(config: Config, mut loader: Loader, ready: impl FnOnce(Bound)) ->
     // The first report waits for the ports to have been tried.
     let soon = || Instant::now() + Duration::from_millis(200);
     let (interval, mut report_at) = (systemd::report_interval(), soon());
+    let mut loading = JoinSet::new();
     let failure = loop {
         tokio::select! {
             _ = terminate.recv() => break None,
             _ = interrupt.recv() => break None,
-            _ = hangup.recv(), if !loader.is_busy() => {
+            _ = hangup.recv(), if loading.is_empty() => {
                 systemd::reloading();
-                loader.begin();
+                loading.spawn_local(load(reload.clone()));
             }
-            loaded = loader.result() => {
+            Some(Ok(loaded)) = loading.join_next() => {
                 if let Err(error) = gateway.reload(loaded) {
                     break Some(error);
                 }
@@ -134,16 +155,16 @@ impl Gateway {
         let telemetry = Arc::new(Telemetry::new().map_err(io::Error::other)?);
         let servers = Servers::new(&config.http, telemetry.clone())?;
         let claims = servers.claim(&config)?;
-        let summary = summary::of(&config, &claims.bound());
+        let summary = summary::of(&config, &Bound::of(&claims));
         info!("rtugate {} is {summary}", env!("CARGO_PKG_VERSION"));
         let buses = Buses::default();
         let mut gateway = Self { config, summary, telemetry, buses, servers, reload_failed: false };
         gateway.enact(certificates, &claims)?;
-        Ok((gateway, claims.bound()))
+        Ok((gateway, Bound::of(&claims)))
     }
 
     /// Puts `self.config` in force.
-    fn enact(&mut self, certificates: Vec<Option<Tls>>, claims: &Claims) -> io::Result<()> {
+    fn enact(&mut self, certificates: Vec<Option<Tls>>, claims: &[Claim]) -> io::Result<()> {
         let config = &self.config;
         log::set_level(config.log.level);
         fit_descriptor_limit(config);
@@ -176,7 +197,7 @@ impl Gateway {
         if format != self.config.log.format {
             warn!("`format` in [log] needs a restart to take effect");
         }
-        let summary = summary::of(&self.config, &claims.bound());
+        let summary = summary::of(&self.config, &Bound::of(&claims));
         if summary != self.summary {
             info!("rtugate is now {summary}");
             self.summary = summary;
@@ -203,6 +224,8 @@ impl Gateway {
     }
 }
 
+/// The round figures leave room for what is no client: a listener's handshakes, a bus's link and
+/// its wake-ups, HTTP's connections and the process's own files.
 fn fit_descriptor_limit(config: &Config) {
     let sockets = |listener: &config::Listener| {
         listener.max_clients + 64 + listener.tls.as_ref().map_or(0, |_| MOST_SILENT)
