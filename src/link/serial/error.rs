@@ -1,6 +1,5 @@
 //! Why a port cannot be used, and what to do about it.
 
-use std::fmt;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -24,21 +23,43 @@ impl Error {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum PortFault {
+    #[error("does not exist. Plug it in, or correct `device`: `rtugate doctor` lists the ports")]
     Missing,
+    #[error("may not be opened by this user. Add the user to the port's group, usually dialout")]
     Denied,
     /// Locked. The holders are those that this user can see.
+    #[error("is in use by another process{}. Stop that, or choose another port", named(.0))]
     Held(Vec<Holder>),
+    #[error("has hung up. Check that it is plugged in and has power")]
     HungUp,
+    #[error("accepts bytes but does not send them. Check the adapter")]
     Stuck,
-    Speed {
-        wanted: Speed,
-        found: Speed,
-    },
+    #[error(
+        "cannot do {wanted}: its driver set {found}. Change `baud` or `mode`, or use another port \
+         (a Pi's mini UART has no parity)"
+    )]
+    Speed { wanted: Speed, found: Speed },
+    #[error("{}", if *.0 == Direction::Kernel { NO_RS485_MODE } else { NO_RTS })]
     Direction(Direction),
+    #[error(
+        "cannot have its GPIO line: {0}. Check `gpio_chip` and `gpio_line` with gpioinfo, and the \
+         user's access to the chip; or use direction = \"kernel\", \"rts\" or \"auto\""
+    )]
     Gpio(String),
+    #[error("does not work as a serial port: {0}. Check `device` with `rtugate doctor`")]
     Other(String),
+}
+
+const NO_RS485_MODE: &str = "has a driver that cannot do direction = \"kernel\" with this polarity \
+    and these delays. Use \"rts\" or \"gpio\", or \"auto\" if the adapter switches itself";
+const NO_RTS: &str = "has no RTS signal for direction = \"rts\". Use \"gpio\" or \"kernel\", or \
+    \"auto\" if the adapter switches itself";
+
+fn named(holders: &[Holder]) -> String {
+    let names: Vec<String> = holders.iter().map(ToString::to_string).collect();
+    if names.is_empty() { String::new() } else { format!(": {}", names.join(", ")) }
 }
 
 impl PortFault {
@@ -73,48 +94,6 @@ impl From<Errno> for PortFault {
         match errno {
             Errno::IO | Errno::NODEV | Errno::NXIO => Self::HungUp,
             other => Self::Other(other.to_string()),
-        }
-    }
-}
-
-impl fmt::Display for PortFault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Missing => f.write_str(
-                "does not exist. Plug it in, or correct `device`: `rtugate doctor` lists the ports",
-            ),
-            Self::Denied => f.write_str(
-                "may not be opened by this user. Add the user to the port's group, usually dialout",
-            ),
-            Self::Held(holders) => {
-                let seen: Vec<String> = holders.iter().map(ToString::to_string).collect();
-                let (colon, seen) = (if seen.is_empty() { "" } else { ": " }, seen.join(", "));
-                write!(f, "is in use by another process{colon}{seen}. Stop that, or choose another port")
-            }
-            Self::HungUp => f.write_str("has hung up. Check that it is plugged in and has power"),
-            Self::Stuck => f.write_str("accepts bytes but does not send them. Check the adapter"),
-            Self::Speed { wanted, found } => write!(
-                f,
-                "cannot do {wanted}: its driver set {found}. Change `baud` or `mode`, or use \
-                 another port (a Pi's mini UART has no parity)"
-            ),
-            Self::Direction(Direction::Kernel) => f.write_str(
-                "has a driver that cannot do direction = \"kernel\" with this polarity and these \
-                 delays. Use \"rts\" or \"gpio\", or \"auto\" if the adapter switches itself",
-            ),
-            Self::Direction(_) => f.write_str(
-                "has no RTS signal for direction = \"rts\". Use \"gpio\" or \"kernel\", or \"auto\" \
-                 if the adapter switches itself",
-            ),
-            Self::Gpio(why) => write!(
-                f,
-                "cannot have its GPIO line: {why}. Check `gpio_chip` and `gpio_line` with gpioinfo, \
-                 and the user's access to the chip; or use direction = \"kernel\", \"rts\" or \"auto\""
-            ),
-            Self::Other(why) => write!(
-                f,
-                "does not work as a serial port: {why}. Check `device` with `rtugate doctor`"
-            ),
         }
     }
 }

@@ -5,8 +5,6 @@
 
 use std::rc::Rc;
 
-use bytes::Bytes;
-
 use super::port::Thread;
 use super::responder::Notice;
 use crate::bus;
@@ -19,8 +17,11 @@ use crate::protocol::BROADCAST;
 
 /// The master is a client from its first request until its port closes.
 pub struct SerialMaster {
-    broadcasts: Broadcasts,
     session: Session,
+    broadcaster: Dispatcher,
+    /// The number and the buses of each broadcast that has not ended.
+    broadcasts: Vec<(u64, Vec<bus::Handle>)>,
+    numbered: u64,
     /// A request waits here for the broadcasts to its own bus.
     waiting: Option<(Message, Terms)>,
 }
@@ -28,9 +29,8 @@ pub struct SerialMaster {
 impl SerialMaster {
     pub fn new(listener: &Rc<Listener>, peer: &Peer) -> Option<Self> {
         let session = Session::open(listener, peer.clone(), Identity::default())?;
-        let dispatcher = Dispatcher::apart(listener.clone(), session.handle.client.clone());
-        let broadcasts = Broadcasts { dispatcher, pending: Vec::new(), numbered: 0 };
-        Some(Self { broadcasts, session, waiting: None })
+        let broadcaster = Dispatcher::apart(listener.clone(), session.handle.client.clone());
+        Some(Self { session, broadcaster, broadcasts: Vec::new(), numbered: 0, waiting: None })
     }
 
     pub fn take(&mut self, notice: Notice) {
@@ -41,7 +41,12 @@ impl SerialMaster {
             }
             Notice::Withdrawal if self.waiting.take().is_some() => {}
             Notice::Withdrawal => self.session.withdraw(),
-            Notice::Broadcast(pdu) if self.broadcasts.has_room() => self.broadcasts.submit(pdu),
+            Notice::Broadcast(pdu) if self.broadcasts.len() < MOST_OUTSTANDING => {
+                let request = Message { transaction: 0, unit: BROADCAST, pdu };
+                self.numbered += 1;
+                self.broadcasts.push((self.numbered, self.broadcaster.buses_of(&request)));
+                self.broadcaster.start(self.numbered, &request, Terms::default());
+            }
             Notice::Broadcast(_) => self.session.report(Rejection::Flood),
             Notice::Dropped(why) => self.session.report(why),
         }
@@ -51,7 +56,9 @@ impl SerialMaster {
     pub async fn receive(&mut self) {
         tokio::select! {
             () = self.session.receive() => {}
-            () = self.broadcasts.receive() => {}
+            Some(reply) = self.broadcaster.reply() => {
+                self.broadcasts.retain(|(number, _)| *number != reply.number);
+            }
         }
     }
 
@@ -59,57 +66,32 @@ impl SerialMaster {
         while let Some((request, reply)) = self.session.take_answer() {
             thread.answer(request.transaction, reply);
         }
-        let may_start = |(request, _): &mut (Message, Terms)| {
-            self.session.has_room() && !self.broadcasts.hold_up(request)
-        };
-        if let Some((request, terms)) = self.waiting.take_if(may_start) {
+        if self.session.has_room()
+            && !self.would_overtake()
+            && let Some((request, terms)) = self.waiting.take()
+        {
             self.session.submit(request, terms);
         }
+    }
+
+    /// Whether the waiting request could overtake a broadcast.
+    fn would_overtake(&self) -> bool {
+        let Some((request, _)) = &self.waiting else { return false };
+        let mut buses = self.broadcasts.iter().flat_map(|(_, buses)| buses);
+        buses.any(|bus| self.broadcaster.buses_of(request).iter().any(|own| own.is(bus)))
     }
 
     /// Leaves once the broadcasts have gone out.
     pub async fn finish(mut self) {
         self.session.departure = Departure::Shutdown;
-        while !self.broadcasts.pending.is_empty() {
+        while !self.broadcasts.is_empty() {
             self.receive().await;
         }
     }
 }
 
-struct Broadcasts {
-    dispatcher: Dispatcher,
-    /// The number and the buses of each that has not ended.
-    pending: Vec<(u64, Vec<bus::Handle>)>,
-    numbered: u64,
-}
-
-impl Broadcasts {
-    fn has_room(&self) -> bool {
-        self.pending.len() < MOST_OUTSTANDING
-    }
-
-    fn submit(&mut self, pdu: Bytes) {
-        let request = Message { transaction: 0, unit: BROADCAST, pdu };
-        self.numbered += 1;
-        self.pending.push((self.numbered, self.dispatcher.buses_of(&request)));
-        self.dispatcher.start(self.numbered, &request, Terms::default());
-    }
-
-    /// Whether `request` could overtake one of them.
-    fn hold_up(&self, request: &Message) -> bool {
-        let mut buses = self.pending.iter().flat_map(|(_, buses)| buses);
-        buses.any(|bus| self.dispatcher.buses_of(request).iter().any(|own| own.is(bus)))
-    }
-
-    async fn receive(&mut self) {
-        if let Some(reply) = self.dispatcher.reply().await {
-            self.pending.retain(|(number, _)| *number != reply.number);
-        }
-    }
-}
-
-impl Drop for Broadcasts {
+impl Drop for SerialMaster {
     fn drop(&mut self) {
-        self.dispatcher.close();
+        self.broadcaster.close();
     }
 }

@@ -3,12 +3,10 @@
 use std::time::Duration;
 
 use super::super::report::{Hint, Severity, SlaveReport};
-use super::{OFTEN, error, many, roughly, spelt, table, title, warning};
+use super::{OFTEN, error, many, roughly, some_of, spelt, table, title, warning};
 use crate::config::{Keyword, Medium, SingleWrites};
 use crate::exchange::{Fault, Pattern, RefusedForm, SlaveState, round_up};
 
-/// What fits in a line on the page.
-const MOST_NAMED: usize = 3;
 /// A round figure that any round of reads fits in.
 const LEAST_CACHE: Duration = Duration::from_secs(1);
 
@@ -73,9 +71,7 @@ pub fn misses(link: Medium, slave: &SlaveReport) -> Option<Hint> {
 
 pub fn ignores(slave: &SlaveReport) -> Option<Hint> {
     let (asks, cause) = slave.record.diagnosis.ignored.as_ref().filter(|_| is_alive(slave))?;
-    let named: Vec<String> = asks.iter().take(MOST_NAMED).map(ToString::to_string).collect();
-    let more = if asks.len() > MOST_NAMED { " and more" } else { "" };
-    let finding = format!("{} never answers {}{more}", title(slave), named.join(", "));
+    let finding = format!("{} never answers {}", title(slave), some_of(asks, 3));
     let lacks = "Look the function and the offsets up in its manual, and correct the client.";
     let advice = match (cause, cure(*cause)) {
         (Pattern::Unknown, _) => format!("It answers other requests. {lacks}"),

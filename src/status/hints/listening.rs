@@ -4,13 +4,10 @@ use std::ops::Range;
 
 use super::super::overheard::PollReport;
 use super::super::report::{BusReport, Hint};
-use super::{OFTEN, about, error, line, roughly, speed, spelt, title, warning};
-use crate::config::Medium;
+use super::{OFTEN, about, error, line, roughly, some_of, speed, spelt, title, warning};
+use crate::config::{Keyword, Medium, Ranges};
 use crate::exchange::{Fault, round_up};
-use crate::protocol::request;
-
-/// What fits in a sentence. The page lists all.
-const MOST_NAMED: usize = 6;
+use crate::protocol::request::{self, Table};
 
 /// On a bus that we master.
 pub fn other_master(bus: &BusReport) -> Option<Hint> {
@@ -58,14 +55,15 @@ fn wrong_speed(bus: &BusReport) -> Option<Hint> {
 
 fn not_overheard(bus: &BusReport) -> Option<Hint> {
     let (address, read) = bus.asked_in_vain.as_ref()?;
-    let (function, offsets) = (request::function(read), request::spans(read).next()?.offsets());
+    let (_, table) = *Table::WORDS.iter().find(|(_, it)| *it as u8 == request::function(read))?;
+    let offsets = request::spans(read).next()?.offsets();
     let wanted = *offsets.start()..offsets.end() + 1;
     let answered = || bus.polls.iter().filter(|poll| poll.replies > 0);
     let own: Vec<&PollReport> = answered().filter(|poll| poll.address == *address).collect();
-    let reading = |offset: u32| {
-        own.iter().filter(move |poll| poll.table as u8 == function && range(poll).contains(&offset))
+    let reading = |offset| {
+        own.iter().filter(move |poll| poll.table == table && range(poll).contains(&offset))
     };
-    let asked = format!("A client asks address {address} for {}", items(function, &wanted));
+    let asked = format!("A client asks address {address} for {}", items(table, &wanted));
     let hint = if wanted.clone().all(|offset| reading(offset).next().is_some()) {
         let period = |offset| reading(offset).filter_map(|poll| poll.period_seconds).min();
         let advice = match wanted.clone().filter_map(period).max() {
@@ -80,11 +78,12 @@ fn not_overheard(bus: &BusReport) -> Option<Hint> {
         warning("not_fresh", format!("{asked}, of which there is no fresh value"), advice)
     } else {
         let advice = if !own.is_empty() {
-            let ranges = own.iter().map(|poll| items(poll.table as u8, &range(poll)));
-            format!("Ask for what the master reads there: {}.", some_of(ranges.collect()))
+            let ranges: Vec<_> = own.iter().map(|poll| items(poll.table, &range(poll))).collect();
+            format!("Ask for what the master reads there: {}.", some_of(&ranges, 6))
         } else if answered().next().is_some() {
-            let addresses = answered().map(|poll| poll.address.to_string());
-            format!("The master gets values only from address {}.", some_of(addresses.collect()))
+            let mut addresses: Vec<u8> = answered().map(|poll| poll.address).collect();
+            addresses.dedup();
+            format!("The master gets values only from address {}.", some_of(&addresses, 6))
         } else {
             "No value has been overheard yet. Check that the master is running, and that A and B \
              are connected."
@@ -100,22 +99,6 @@ fn range(poll: &PollReport) -> Range<u32> {
 }
 
 /// In the words of `rtugate read`.
-fn items(function: u8, offsets: &Range<u32>) -> String {
-    let table = match function {
-        1 => "coil",
-        2 => "discrete",
-        3 => "holding",
-        _ => "input",
-    };
-    match offsets.len() {
-        1 => format!("{table} {}", offsets.start),
-        _ => format!("{table} {}-{}", offsets.start, offsets.end - 1),
-    }
-}
-
-fn some_of(mut names: Vec<String>) -> String {
-    names.dedup();
-    let more = if names.len() > MOST_NAMED { " and more" } else { "" };
-    names.truncate(MOST_NAMED);
-    names.join(", ") + more
+fn items(table: Table, offsets: &Range<u32>) -> String {
+    format!("{} {}", table.word(), Ranges::from(offsets.start..=offsets.end - 1))
 }

@@ -40,17 +40,7 @@ const EXPIRY_NOTICE_DAYS: u64 = EXPIRY_NOTICE.as_secs() / DAY;
 pub fn find(report: &Report, date: SystemTime) -> Vec<Hint> {
     let mut hints = Vec::new();
     for bus in &report.buses {
-        // All else follows from a link that is down, or on which no reply can be understood.
-        let found = link::unusable(bus).or_else(|| listening::other_master(bus)).map_or_else(
-            || {
-                if bus.listen_only {
-                    return listening::find(bus);
-                }
-                let of_line = link::find(bus).into_iter().chain(line::find(bus, &report.faults));
-                slaves::find(bus).into_iter().chain(of_line).collect()
-            },
-            |hint| vec![hint],
-        );
+        let found = of_bus(bus, &report.faults);
         hints.extend(found.into_iter().map(|hint| Hint { bus: Some(bus.name.clone()), ..hint }));
     }
     hints.extend(report.reload_error.as_deref().map(|why| {
@@ -63,6 +53,18 @@ pub fn find(report: &Report, date: SystemTime) -> Vec<Hint> {
     hints.sort_by_key(|hint| hint.severity);
     hints.truncate(MOST_HINTS);
     hints
+}
+
+fn of_bus(bus: &BusReport, episodes: &[Episode]) -> Vec<Hint> {
+    // All else follows from a link that is down, or on which no reply can be understood.
+    match link::unusable(bus).or_else(|| listening::other_master(bus)) {
+        Some(cause) => vec![cause],
+        None if bus.listen_only => listening::find(bus),
+        None => [slaves::find(bus), link::find(bus), line::find(bus, episodes)]
+            .into_iter()
+            .flatten()
+            .collect(),
+    }
 }
 
 /// The hints about the requests that `slave` misses or refuses.
@@ -89,22 +91,13 @@ fn listener_down(
 fn certificate(listener: &ListenerReport, date: SystemTime) -> Option<Hint> {
     let (name, now) = (&listener.name, date.duration_since(UNIX_EPOCH).ok()?.as_secs());
     let advice = "Renew it, and reload the gateway.";
-    match listener
-        .certificate_expiry_timestamp_seconds?
-        .checked_sub(now)
-        .map(|left| left.div_ceil(DAY))
-    {
-        None => {
-            let finding = format!("A certificate of listener {name} has expired");
-            Some(error("certificate", finding, advice))
-        }
-        Some(days @ ..=EXPIRY_NOTICE_DAYS) => {
-            let finding =
-                format!("A certificate of listener {name} expires within {}", many(days, "day"));
-            Some(warning("certificate", finding, advice))
-        }
-        Some(_) => None,
-    }
+    let Some(left) = listener.certificate_expiry_timestamp_seconds?.checked_sub(now) else {
+        let finding = format!("A certificate of listener {name} has expired");
+        return Some(error("certificate", finding, advice));
+    };
+    let days = left.div_ceil(DAY);
+    let finding = format!("A certificate of listener {name} expires within {}", many(days, "day"));
+    (days <= EXPIRY_NOTICE_DAYS).then(|| warning("certificate", finding, advice))
 }
 
 /// A client that the gateway itself refuses sees only an exception or a closed connection.
@@ -191,6 +184,12 @@ fn spelt(time: Duration) -> String {
 
 fn many(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// At most `most` of `items`, which is what fits in a line on the page.
+fn some_of(items: &[impl ToString], most: usize) -> String {
+    let named: Vec<String> = items.iter().take(most).map(ToString::to_string).collect();
+    named.join(", ") + if items.len() > most { " and more" } else { "" }
 }
 
 fn capitalised(text: &str) -> String {

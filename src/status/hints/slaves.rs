@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::super::report::{BusReport, Hint, SlaveReport, Waited};
 use super::{
-    OFTEN, about, capitalised, error, habits, roughly, speed, spelt, timeout_for, title, warning,
+    OFTEN, about, capitalised, error, habits, roughly, some_of, speed, spelt, timeout_for, title,
+    warning,
 };
 use crate::config::Medium;
 use crate::exchange::advice::OWED_REPLY;
@@ -12,8 +13,6 @@ use crate::exchange::{Fault, MINUTE, Pattern, SlaveState, Wait};
 
 /// More slaves than this with one trouble share a hint.
 const MOST_SINGLY: usize = 3;
-/// What fits in a line on the page.
-const MOST_NAMED: usize = 8;
 
 pub fn find(bus: &BusReport) -> Vec<Hint> {
     if let Some(hint) = dead_bus(bus) {
@@ -58,10 +57,8 @@ fn together(mut hints: Vec<Hint>, finding: &str, advice: Option<&str>) -> Vec<Hi
     if hints.len() <= MOST_SINGLY {
         return hints;
     }
-    let addresses = hints.iter().filter_map(|hint| hint.address).take(MOST_NAMED);
-    let list = addresses.map(|address| address.to_string()).collect::<Vec<_>>().join(", ");
-    let more = if hints.len() > MOST_NAMED { " and more" } else { "" };
-    let finding = format!("{} slaves {finding}: addresses {list}{more}", hints.len());
+    let addresses: Vec<u8> = hints.iter().filter_map(|hint| hint.address).collect();
+    let finding = format!("{} slaves {finding}: addresses {}", hints.len(), some_of(&addresses, 8));
     let first = hints.swap_remove(0);
     let example = || format!("For example: {}. {}", first.finding, first.advice);
     vec![Hint { address: None, finding, advice: advice.map_or_else(example, Into::into), ..first }]
