@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::Failure;
 use super::net::reachable;
-use super::output::{print, warn};
+use super::output::{print, program, warn};
 use crate::config::{self, Override};
 use crate::service::{self, Bound};
 use crate::sim;
@@ -60,7 +60,12 @@ pub fn run(args: Args) -> Result<(), Failure> {
         ))
     })?;
     if args.line_only {
-        print(super::setup::invitation(line.path()))?;
+        let (program, line) = (program(), line.path().display());
+        print(format_args!(
+            "Five simulated devices wait on {line} at 9600 8N1. In another terminal, run:\n\n  \
+             {program} setup --device {line} --listen 127.0.0.1:5502 --http 127.0.0.1:9502 --output demo.toml\n\n\
+             Ctrl-C stops them.\n"
+        ))?;
         loop {
             std::thread::park();
         }
@@ -144,9 +149,7 @@ fn welcome(
         text += "  Another master polls them. The gateway sends nothing, and serves what it overhears.\n";
     }
 
-    // Under `cargo run`, rtugate is not on the PATH.
-    let program = std::env::args_os().next().unwrap_or_else(|| "rtugate".into());
-    let (program, host, port) = (program.display(), modbus.ip(), modbus.port());
+    let (program, host, port) = (program(), modbus.ip(), modbus.port());
     let switch = if listen_only { "" } else { " and switch a relay on unit 1" };
     text += &format!(
         "\nIn another terminal, read some inputs{switch}:\n\n  \

@@ -74,6 +74,12 @@ enum Failure {
     /// Exit code 1: a request was sent, and brought no normal reply. The fields are those of the JSON.
     #[error("{message}")]
     Request { kind: &'static str, exception: Option<u8>, message: String },
+    /// Exit code 1: `setup` has heard another master, and sends no more.
+    #[error(
+        "heard another master, so the search has stopped and nothing was written. Run this again \
+         with --set listen_only=true and a --duration of two of its periods, or disconnect that master"
+    )]
+    Rival,
     /// Exit code 2: bad usage or configuration.
     #[error("{0}")]
     Usage(String),
@@ -99,7 +105,7 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(settings) => run::run(&settings),
         Command::Demo(args) => demo::run(args),
-        Command::Setup(args) => setup::run(&args),
+        Command::Setup(args) => setup::run(args),
         Command::Check(settings) => check::run(&settings),
         Command::Doctor(args) => doctor::run(args),
         Command::Health(settings) => health::run(&settings),

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
+use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -48,6 +49,21 @@ pub fn progress_bar(steps: usize) -> ProgressBar {
     ProgressBar::new(steps as u64)
         .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
         .with_finish(ProgressFinish::AndClear)
+}
+
+/// To a tenth.
+pub fn milliseconds(time: Duration) -> f64 {
+    (time.as_secs_f64() * 1e4).round() / 10.0
+}
+
+/// A TOML string. Without control characters, JSON and TOML write one alike.
+pub fn quoted(text: impl Display) -> String {
+    serde_json::Value::from(text.to_string()).to_string()
+}
+
+/// How the user calls us. Under `cargo run`, rtugate is not on the PATH.
+pub fn program() -> String {
+    std::env::args_os().next().unwrap_or_else(|| "rtugate".into()).display().to_string()
 }
 
 /// Text from elsewhere must not steer the terminal.

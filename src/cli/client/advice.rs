@@ -48,10 +48,11 @@ pub fn judge(
 pub fn with_doubt(mut failure: Failure, request: &[u8]) -> Failure {
     match &mut failure {
         _ if is_read(request) => {}
-        Failure::Usage(_) | Failure::Request { exception: Some(1..=3 | BUSY), .. } => {}
+        Failure::Request { exception: Some(1..=3 | BUSY), .. } => {}
         Failure::Runtime(message) | Failure::Request { message, .. } => {
             *message += ". The write was not repeated, and may have taken effect: read to see";
         }
+        _ => {}
     }
     failure
 }

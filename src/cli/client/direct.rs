@@ -6,25 +6,19 @@ use std::time::Duration;
 
 use super::{Failure, Response};
 use crate::bus::Master;
-use crate::config::{Broadcast, Bus, Config, Map, Profile, Slave};
+use crate::config::{Broadcast, Bus, Config, Profile, Slave};
 use crate::exchange::{Outage, Outcome};
 use crate::link::serial::{self, PortFault};
 use crate::protocol::request::is_read;
-use crate::protocol::timing::Speed;
-
-const SHARED: &str = "If a gateway has that connection, use --gateway instead";
 
 pub struct BusClient {
     pub bus: Bus,
-    /// There are other buses, so a `[slave]` table must say which it is on.
-    pub has_siblings: bool,
+    pub config: Config,
     pub master: Master,
-    slaves: Vec<Slave>,
-    maps: Vec<Map>,
     /// From `--timeout`.
     pub timeout: Option<Duration>,
-    /// If set, a request fails with this message once another master has been heard.
-    pub rival_message: Option<&'static str>,
+    /// What the user can do if a gateway has the link.
+    instead: &'static str,
 }
 
 impl BusClient {
@@ -32,22 +26,9 @@ impl BusClient {
         config: Config,
         name: Option<&str>,
         timeout: Option<Duration>,
+        instead: &'static str,
     ) -> Result<Self, Failure> {
-        let bus = choose_bus(&config, name)?;
-        Self::on(bus, config, timeout, |why, outage| match outage {
-            Outage::Held => format!("{why}. If that is a gateway, use --gateway instead"),
-            Outage::HangsUp => format!("{why}. {SHARED}"),
-            _ => why,
-        })
-    }
-
-    /// `advise` adds the command's own cure to the reason why the link did not open.
-    pub fn on(
-        mut bus: Bus,
-        Config { buses, slaves, maps, .. }: Config,
-        timeout: Option<Duration>,
-        advise: fn(String, Outage) -> String,
-    ) -> Result<Self, Failure> {
+        let mut bus = choose_bus(&config, name)?;
         if bus.listen_only {
             return Err(Failure::Usage(format!(
                 "bus `{}` has listen_only = true, so nothing may be sent on it. Read what its \
@@ -58,16 +39,8 @@ impl BusClient {
         // A scan meets long runs of absent units, which are no reason to replace a connection.
         Arc::make_mut(&mut bus.defaults).offline_after = 0;
         let master = check_alone(&bus).and_then(|()| Master::open(&bus));
-        let master = master.map_err(|(why, outage)| Failure::Runtime(advise(why, outage)))?;
-        Ok(Self {
-            master,
-            bus,
-            has_siblings: buses.len() > 1,
-            slaves,
-            maps,
-            timeout,
-            rival_message: None,
-        })
+        let master = master.map_err(|trouble| not_open(trouble, instead))?;
+        Ok(Self { bus, config, master, timeout, instead })
     }
 
     /// A unit that has a `[slave]` table gets its address and settings, as through the gateway.
@@ -94,7 +67,7 @@ impl BusClient {
 
     fn table_of(&self, unit: u8) -> Result<Option<&Slave>, Failure> {
         let refuse = |message: String| Err(Failure::Usage(message));
-        let (here, elsewhere): (Vec<&Slave>, Vec<&Slave>) = (self.slaves.iter())
+        let (here, elsewhere): (Vec<&Slave>, Vec<&Slave>) = (self.config.slaves.iter())
             .filter(|slave| slave.unit == unit)
             .partition(|slave| slave.bus == self.bus.name);
         if let Some(first) = here.first() {
@@ -110,7 +83,8 @@ impl BusClient {
         if let Some(Slave { bus, .. }) = elsewhere.iter().find(|slave| slave.listeners.is_all()) {
             return refuse(format!("unit {unit} is on another bus. Use --bus {bus}"));
         }
-        if self.maps.iter().any(|map| map.units.contains(unit.into()) && map.listeners.is_all()) {
+        let maps = &self.config.maps;
+        if maps.iter().any(|map| map.units.contains(unit.into()) && map.listeners.is_all()) {
             let cure = "Ask it with --gateway, or ask its slaves";
             return refuse(format!("unit {unit} is made of [map] tables. {cure}"));
         }
@@ -138,9 +112,6 @@ impl BusClient {
     ) -> Result<(Response, Duration), Failure> {
         let profile = Arc::new(Profile { retry_writes: false, offline_after: 0, ..profile });
         let answer = self.master.ask(address, request, &profile);
-        if let Some(message) = self.rival_stop() {
-            return Err(Failure::Runtime(message.to_owned()));
-        }
         let awaited =
             !self.bus.is_broadcast(address) || self.bus.broadcast == Broadcast::AwaitReply;
         let response = match (answer.outcome, answer.reply) {
@@ -149,28 +120,31 @@ impl BusClient {
             }
             (Outcome::Ok, _) => Response::Broadcast,
             (Outcome::Timeout, _) => Response::Silence,
-            (Outcome::Down, _) => return Err(Failure::Runtime(self.why_down(profile.speed))),
+            (Outcome::Down, _) => return Err(self.why_down(&profile)),
             _ => Response::Damaged,
         };
         Ok((response, answer.response_time.unwrap_or_default()))
     }
 
-    /// Why nothing more may be sent, if another master is the reason.
-    pub fn rival_stop(&self) -> Option<&'static str> {
-        self.rival_message.filter(|_| self.master.heard_rival())
-    }
-
-    fn why_down(&self, speed: Speed) -> String {
+    fn why_down(&self, Profile { speed, .. }: &Profile) -> Failure {
         match (self.master.trouble(), &self.bus.link) {
-            (Some(why), _) => why.to_owned(),
+            (Some(why), _) => Failure::Runtime(why.to_owned()),
             (None, link) if link.medium().is_network() => {
-                format!("{link} ended the connection. {SHARED}")
+                not_open((format!("{link} ended the connection"), Outage::HangsUp), self.instead)
             }
-            (None, link) => {
-                format!("{link} has failed, or cannot do {speed}. Check it with `rtugate doctor`")
-            }
+            (None, link) => Failure::Runtime(format!(
+                "{link} has failed, or cannot do {speed}. Check it with `rtugate doctor`"
+            )),
         }
     }
+}
+
+/// Why a link is not open. `instead` is what the user can do if a gateway has it.
+pub fn not_open((why, outage): (String, Outage), instead: &str) -> Failure {
+    Failure::Runtime(match outage {
+        Outage::Held | Outage::HangsUp => format!("{why}. If a gateway has it, {instead}"),
+        _ => why,
+    })
 }
 
 /// The bus of that name, or else the only one.

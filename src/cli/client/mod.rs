@@ -10,43 +10,33 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::Bytes;
+use clap::ArgGroup;
 
 use super::Failure;
-use crate::config::{Bus, Config, Medium, Override, Sources};
+use super::settings::PortFlags;
+use crate::config::{Config, Medium, Override, Sources};
 use crate::protocol::{exception, reply};
-pub use direct::{BusClient, check_alone, choose_bus};
-use gateway::GatewayClient;
+pub use direct::{BusClient, check_alone, choose_bus, not_open};
+pub use gateway::GatewayClient;
 
 #[derive(clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Where to ask")]
-#[command(group = clap::ArgGroup::new("port").multiple(true).conflicts_with("gateway"))]
+#[command(group = ArgGroup::new("port").args(["device", "config"]).multiple(true).conflicts_with("gateway"))]
+#[command(group = ArgGroup::new("line").args(["bus", "baud", "mode", "direction", "set"]).multiple(true)
+    .requires("port").conflicts_with("gateway"))]
 pub struct Args {
     /// A Modbus TCP gateway [default: 127.0.0.1:502, unless --device or --config is given]
     #[arg(short, long, value_name = "HOST[:PORT]")]
     gateway: Option<String>,
-    /// A serial port, tcp://HOST:PORT or rtu-over-tcp://HOST:PORT, that no gateway is using
-    #[arg(long, value_name = "PATH", group = "port")]
-    device: Option<String>,
     /// Use the port of this configuration, with its settings
-    #[arg(short, long, value_name = "FILE", group = "port")]
+    #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Which of the configuration's buses
-    #[arg(long, value_name = "NAME", requires = "port", conflicts_with = "gateway")]
-    bus: Option<String>,
-    /// The line's speed [default: 9600]
-    #[arg(long, value_name = "RATE", requires = "port", conflicts_with = "gateway")]
-    baud: Option<String>,
-    /// Data bits, parity and stop bits [default: 8N1]
-    #[arg(long, requires = "port", conflicts_with = "gateway")]
-    mode: Option<String>,
-    /// Who switches the RS-485 driver: auto, kernel, rts or gpio [default: auto]
-    #[arg(long, value_name = "WHO", requires = "port", conflicts_with = "gateway")]
-    direction: Option<String>,
-    /// Any other setting of the bus, such as echo=true
-    #[arg(long, value_name = "KEY=VALUE", value_parser = super::settings::assignment)]
-    #[arg(requires = "port", conflicts_with = "gateway")]
-    set: Vec<(String, String)>,
+    #[arg(long, value_name = "NAME")]
+    pub bus: Option<String>,
+    #[command(flatten)]
+    pub port: PortFlags,
     /// How long to wait for a reply [default: 10s for a gateway; on a port 750ms, or 90ms to scan; on the network 3s, or 300ms]
     #[arg(long, value_name = "TIME", value_parser = timeout)]
     timeout: Option<Duration>,
@@ -90,53 +80,29 @@ impl Args {
             let address = self.gateway.as_deref().unwrap_or("127.0.0.1");
             return Ok(Destination::Gateway(GatewayClient::connect(address, self.timeout)?.into()));
         };
-        Ok(Destination::Bus(BusClient::open(config, self.bus.as_deref(), self.timeout)?.into()))
+        BusClient::open(config, self.bus.as_deref(), self.timeout, "use --gateway instead")
+            .map(|client| Destination::Bus(client.into()))
     }
 
     /// `None` if a gateway is meant.
     pub fn config(&self) -> Result<Option<Config>, Failure> {
-        let is_direct = self.device.is_some() || self.config.is_some();
-        Ok(is_direct.then(|| self.sources().load()).transpose()?)
-    }
-
-    pub fn bus(&self, config: &Config) -> Result<Bus, Failure> {
-        choose_bus(config, self.bus.as_deref())
-    }
-
-    pub fn has_speed(&self) -> bool {
-        self.baud.is_some() || self.mode.is_some()
+        if self.port.device.is_none() && self.config.is_none() {
+            return Ok(None);
+        }
+        let bus_of = |key: &str| self.bus.as_deref().filter(|_| !key.contains('.'));
+        let flags = self.port.assignments().map(|it| it.to_override(bus_of(&it.key)));
+        let mut sources = Sources::new(self.config.clone(), flags.collect());
+        // These commands listen on nothing, so the default addresses are not their own.
+        if sources.file.is_none() && self.may_be_network() {
+            sources.overrides.push(Override::new("--device", "listen", "127.0.0.1:0"));
+            sources.overrides.push(Override::new("--device", "http", "off"));
+        }
+        Ok(Some(sources.load()?))
     }
 
     /// Whether a device on the network may be meant, as far as the flags alone tell.
     pub fn may_be_network(&self) -> bool {
-        self.device.as_ref().map_or(self.config.is_some(), |device| device.contains("://"))
-    }
-
-    fn sources(&self) -> Sources {
-        let named = [
-            ("device", &self.device),
-            ("baud", &self.baud),
-            ("mode", &self.mode),
-            ("direction", &self.direction),
-        ];
-        let named = (named.into_iter())
-            .filter_map(|(key, value)| Some((format!("--{key}"), key, value.as_ref()?)));
-        let set = self.set.iter().map(|(key, value)| (format!("--set {key}"), key.as_str(), value));
-        let flags = named.chain(set).map(|(flag, key, value)| match &self.bus {
-            Some(bus) if !key.contains('.') => {
-                Override::new(&flag, &format!("bus.{bus}.{key}"), value)
-            }
-            _ => Override::new(&flag, key, value),
-        });
-        let mut sources = Sources::new(self.config.clone(), flags.collect());
-        // These commands listen on nothing, so the default addresses are not their own.
-        if sources.file.is_none() && self.may_be_network() {
-            let unused = [("listen", "127.0.0.1:0"), ("http", "off")];
-            sources
-                .overrides
-                .extend(unused.map(|(key, value)| Override::new("--device", key, value)));
-        }
-        sources
+        self.port.device.as_ref().map_or(self.config.is_some(), |device| device.contains("://"))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::Finding;
-use super::system::{Board, Machine, RootFolder};
+use super::system::{Board, Machine};
 use crate::config::Polarity;
 use crate::protocol::timing::{Mode, Parity};
 
@@ -26,7 +26,7 @@ pub fn header_uart(board: Board) -> Option<&'static str> {
 pub fn enable(system: &Machine, device: &Path, finding: Finding) -> Finding {
     let name = device.file_name().unwrap_or_default().to_string_lossy();
     let extra_uart = name.strip_prefix("ttyAMA").and_then(|number| number.parse::<u8>().ok());
-    match (system.board, &*name, extra_uart) {
+    match (system.board(), &*name, extra_uart) {
         (Board::Other, ..) => finding,
         (_, name, _) if name.starts_with("ttySC") => {
             let finding = finding.advise("The SC16IS752 needs its overlay. For Waveshare's HATs:");
@@ -41,7 +41,7 @@ pub fn enable(system: &Machine, device: &Path, finding: Finding) -> Finding {
             let finding = finding.advise("The UART is not enabled. On a Pi 4:");
             add_to_config(system, finding, &format!("dtoverlay=uart{number}"))
         }
-        (Board::Pi, "serial0" | MINI_UART | PL011, _) if primary(system).is_some() => {
+        (Board::Pi, "serial0" | MINI_UART | PL011, _) if behind(system, PRIMARY).is_some() => {
             finding.advise(format!("The header's UART is enabled. Write device = \"{PRIMARY}\"."))
         }
         (Board::Pi, "serial0" | MINI_UART | PL011, _) => {
@@ -59,15 +59,16 @@ pub fn enable(system: &Machine, device: &Path, finding: Finding) -> Finding {
 pub fn judge(system: &Machine, device: &Path, name: &str, modes: &[Mode]) -> Option<Finding> {
     let shown = device.display();
     let beyond_mini = modes.iter().find(|mode| mode.parity != Parity::None || mode.stop_bits > 1);
-    match (system.board, name, beyond_mini) {
+    let is_behind = |alias, name| behind(system, alias).is_some_and(|port| port == name);
+    match (system.board(), name, beyond_mini) {
         (Board::Pi5, DEBUG_UART, _) if device == Path::new(PRIMARY) => {
             let text = format!("on a Pi 5, {shown} is the debug header, not pins 8 and 10");
             Some(use_pi5_header(system, Finding::problem(text)))
         }
-        (Board::Pi, PL011 | MINI_UART, _) if has_alias(system, name, "/dev/serial1") => {
+        (Board::Pi, PL011 | MINI_UART, _) if is_behind("/dev/serial1", name) => {
             Some(not_on_header(device))
         }
-        (Board::Pi, PL011, _) if primary(system) == Some(MINI_UART) => Some(not_on_header(device)),
+        (Board::Pi, PL011, _) if is_behind(PRIMARY, MINI_UART) => Some(not_on_header(device)),
         (Board::Pi, MINI_UART, Some(mode)) => {
             let lacks = "has no parity and one stop bit";
             let text = format!("{shown} is the mini UART, which {lacks}, so it cannot do {mode}");
@@ -82,19 +83,14 @@ pub fn judge(system: &Machine, device: &Path, name: &str, modes: &[Mode]) -> Opt
 }
 
 /// While rtugate does not hold the direction pin, its pull resistor decides whether the driver sends.
-pub fn resting_level(
-    tree: &RootFolder,
-    system: &Machine,
-    pin: u32,
-    polarity: Polarity,
-) -> Option<Finding> {
-    if system.board == Board::Other {
+pub fn resting_level(system: &Machine, pin: u32, polarity: Polarity) -> Option<Finding> {
+    if system.board() == Board::Other {
         return None;
     }
     // The pull keeps the level if the kernel makes the pin an input when rtugate lets it go.
     let level = if polarity == Polarity::Inverted { "dh,pu" } else { "dl,pd" };
     let line = format!("gpio={pin}=op,{level}");
-    let written = tree.read(&format!("{}/config.txt", system.boot));
+    let written = system.read(&format!("{}/config.txt", system.boot()));
     if written.lines().any(|it| it.trim() == line) {
         return Some(Finding::ok(format!("config.txt holds GPIO {pin} at receiving during boot")));
     }
@@ -105,12 +101,13 @@ pub fn resting_level(
 /// Adds the step that takes the kernel's console off the port `name`.
 pub fn remove_console(system: &Machine, finding: Finding, name: &str) -> Finding {
     // raspi-config knows only these two spellings.
-    let known = name == "serial0" || name == PL011 || primary(system) == Some(name);
-    if system.raspi_config && known {
+    let known =
+        name == "serial0" || name == PL011 || behind(system, PRIMARY).as_deref() == Some(name);
+    if system.has("/usr/bin/raspi-config") && known {
         return finding.command("sudo raspi-config nonint do_serial_cons 1");
     }
     let names = if name == "serial0" { name.to_owned() } else { format!("serial0|{name}") };
-    let boot = system.boot;
+    let boot = system.boot();
     finding.command(format!(
         "sudo sed -i -E 's/console=({names})(,[^ ]*)?( |$)//g' {boot}/cmdline.txt"
     ))
@@ -131,7 +128,7 @@ fn use_pl011(system: &Machine, device: &Path, mut finding: Finding) -> Finding {
 
 fn use_pi5_header(system: &Machine, finding: Finding) -> Finding {
     let finding = finding.advise("A HAT on a Pi 5 needs device = \"/dev/ttyAMA0\".");
-    if system.ports.iter().any(|port| port.name == PL011) {
+    if system.ports().iter().any(|port| port.name == PL011) {
         return finding;
     }
     add_to_config(system, finding.advise("That UART is not enabled:"), "dtoverlay=uart0-pi5")
@@ -139,18 +136,13 @@ fn use_pi5_header(system: &Machine, finding: Finding) -> Finding {
 
 /// `[all]` ends whatever section for another model the file closes with.
 fn add_to_config(system: &Machine, finding: Finding, line: &str) -> Finding {
-    let boot = system.boot;
+    let boot = system.boot();
     finding
         .command(format!("printf '\\n[all]\\n{line}\\n' | sudo tee -a {boot}/config.txt"))
         .command("sudo reboot")
 }
 
-/// The kernel's name for `/dev/serial0`.
-fn primary(system: &Machine) -> Option<&str> {
-    let mut names = system.ports.iter().map(|port| port.name.as_str());
-    names.find(|name| has_alias(system, name, PRIMARY))
-}
-
-fn has_alias(system: &Machine, name: &str, alias: &str) -> bool {
-    system.ports.iter().any(|port| port.name == name && port.aliases.iter().any(|a| a == alias))
+/// The kernel's name for a port such as `/dev/serial0`.
+fn behind(system: &Machine, alias: &str) -> Option<String> {
+    Some(system.ports().into_iter().find(|port| port.aliases.iter().any(|it| it == alias))?.name)
 }

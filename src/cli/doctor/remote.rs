@@ -4,12 +4,13 @@ use std::net::SocketAddr;
 
 use super::Finding;
 use super::sockets::{self, SocketOwner};
-use super::system::{Process, RootFolder};
+use super::system::Machine;
 use crate::config::{Endpoint, Network};
+use crate::link::serial::Holder;
 use crate::link::tcp::{self, Cause};
 
 /// `own` has the addresses of the configuration's TCP sockets.
-pub fn judge(tree: &RootFolder, network: &Network, own: &[SocketAddr]) -> Vec<Finding> {
+pub fn judge(system: &Machine, network: &Network, own: &[SocketAddr]) -> Vec<Finding> {
     let endpoint = &network.endpoint;
     let addresses = match tcp::resolve(&endpoint.host, endpoint.port) {
         Ok(addresses) => addresses,
@@ -22,7 +23,7 @@ pub fn judge(tree: &RootFolder, network: &Network, own: &[SocketAddr]) -> Vec<Fi
     }
     let is_own = |to: &&SocketAddr| own.iter().any(|&on| tcp::reaches(**to, on, true));
     // A second connection could make the device drop the first, so none is made beside one.
-    findings.push(match (addresses.iter().find(is_own), sockets::clients(tree, &addresses)) {
+    findings.push(match (addresses.iter().find(is_own), sockets::clients(system, &addresses)) {
         (Some(&address), _) => problem(endpoint, &Cause::OwnListener(address)),
         (None, clients) if !clients.is_empty() => in_use(endpoint, &clients),
         (None, _) => match tcp::probe(network) {
@@ -34,11 +35,11 @@ pub fn judge(tree: &RootFolder, network: &Network, own: &[SocketAddr]) -> Vec<Fi
 }
 
 fn in_use(endpoint: &Endpoint, clients: &[SocketOwner]) -> Finding {
-    if let Some(Process { pid, .. }) = clients.iter().find_map(SocketOwner::gateway) {
+    if let Some(Holder { pid, .. }) = clients.iter().find_map(SocketOwner::gateway) {
         return Finding::ok(format!("a running rtugate (pid {pid}) is connected to {endpoint}"));
     }
     let who = match clients {
-        [SocketOwner::Known(Process { name, pid, .. }), ..] => format!("{name} (pid {pid})"),
+        [SocketOwner::Known(Holder { name, pid, .. }), ..] => format!("{name} (pid {pid})"),
         _ => "another program".to_owned(),
     };
     Finding::note(format!("{who} is connected to {endpoint}, so this made no connection"))

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::system::{Board, DeviceFile, Machine, PortFacts, SerialPort};
+use super::system::{Board, DeviceFile, Machine, SerialPort};
 use super::{Finding, OWN_NAME, pi};
 use crate::link::serial::Holder;
 use crate::protocol::timing::Mode;
@@ -15,16 +15,17 @@ const RULES: &str = "/etc/udev/rules.d/99-rtugate.rules";
 
 /// The port to examine when nothing names one.
 pub fn likeliest(system: &Machine) -> String {
-    let usb = system.ports.iter().find(|port| by_id(port).is_some());
-    let found = || Some(format!("/dev/{}", usb.or(system.ports.first())?.name));
-    let header = pi::header_uart(system.board).map(str::to_owned);
+    let ports = system.ports();
+    let usb = ports.iter().find(|port| by_id(port).is_some());
+    let found = || Some(format!("/dev/{}", usb.or(ports.first())?.name));
+    let header = pi::header_uart(system.board()).map(str::to_owned);
     header.or_else(found).unwrap_or_else(|| "/dev/ttyUSB0".to_owned())
 }
 
 /// The ports to offer, by names that last. Adapters and expansion chips come first, since one adds
 /// them in order to use them.
 pub fn candidates(system: &Machine) -> Vec<String> {
-    let header = pi::header_uart(system.board);
+    let header = pi::header_uart(system.board());
     let rank = |port: &SerialPort| {
         let path = format!("/dev/{}", port.name);
         let on_header = |name: &&str| *name == path || port.aliases.iter().any(|it| it == name);
@@ -35,7 +36,7 @@ pub fn candidates(system: &Machine) -> Vec<String> {
             (None, None) => (3, path),
         }
     };
-    let mut ranked: Vec<(u8, String)> = system.ports.iter().map(rank).collect();
+    let mut ranked: Vec<(u8, String)> = system.ports().iter().map(rank).collect();
     // A header that is not enabled is still the likelier port, and its examination says how to enable it.
     ranked.extend(header.map(|header| (2, header.to_owned())));
     ranked.sort();
@@ -44,35 +45,31 @@ pub fn candidates(system: &Machine) -> Vec<String> {
 }
 
 /// `modes` are all that the bus's slaves use.
-pub fn judge(
-    system: &Machine,
-    path: &Path,
-    modes: &[Mode],
-    device: Option<&PortFacts>,
-) -> Vec<Finding> {
+pub fn judge(system: &Machine, path: &Path, modes: &[Mode]) -> Vec<Finding> {
     let shown = path.display();
-    let Some(device) = device else {
+    let Some(device) = &system.device(path) else {
         let finding = Finding::problem(format!("{shown} does not exist"));
         return vec![list_ports(system, pi::enable(system, path, finding))];
     };
-    let port = system.ports.iter().find(|port| port.name == device.name);
+    let port = system.ports().into_iter().find(|port| port.name == device.name);
     if port.is_none() && (!device.is_character_device || device.name.starts_with("ttyS")) {
         return vec![list_ports(system, Finding::problem(format!("{shown} is no serial port")))];
     }
-    let mut findings = vec![Finding::ok(match &device.node.path {
+    let mut findings = vec![Finding::ok(match &device.path {
         real if real == path => format!("{shown} exists"),
         real => format!("{shown} is {}", real.display()),
     })];
     findings.extend(pi::judge(system, path, &device.name, modes));
-    let has_getty = device.has_getty || device.holders.iter().any(is_getty);
+    let holders = system.holders(&device.path);
+    let has_getty = system.has_getty(&device.name) || holders.iter().any(is_getty);
     // A getty takes the file from its usual group, until it is gone.
     if !has_getty {
-        findings.extend(access(system, &device.node, "dialout"));
+        findings.extend(access(system, device, "dialout"));
     }
     findings.extend(login(system, device, has_getty));
-    findings.extend(holders(system, device));
-    findings.extend(latency(device));
-    if let Some(stable) = port.and_then(by_id).filter(|_| *path == device.node.path) {
+    findings.extend(in_use(system, device, &holders));
+    findings.extend(latency(system, &device.name, &holders));
+    if let Some(stable) = port.as_ref().and_then(by_id).filter(|_| *path == device.path) {
         findings.push(
             Finding::note(format!("{shown} can get another number when it is plugged in again"))
                 .advise(format!("Write device = \"{stable}\".")),
@@ -86,41 +83,41 @@ fn by_id(port: &SerialPort) -> Option<&String> {
 }
 
 fn list_ports(system: &Machine, finding: Finding) -> Finding {
-    if system.ports.is_empty() {
+    if system.ports().is_empty() {
         return finding.advise("No serial port exists. For a USB adapter, see `sudo dmesg`.");
     }
     let finding = finding.advise("These ports exist, and `device` takes any of their names:");
-    system.ports.iter().fold(finding, |finding, port| {
+    system.ports().iter().fold(finding, |finding, port| {
         finding.command(format!("/dev/{}  {}", port.name, port.aliases.join("  ")).trim_end())
     })
 }
 
 /// Judges for the service, if it is installed, and for the user. `group` should own the file.
 pub fn access(system: &Machine, node: &DeviceFile, group: &str) -> Vec<Finding> {
-    let (shown, user) = (node.path.display(), &system.user.name);
+    let (shown, user) = (node.path.display(), system.user());
     let why = format!("its group is {} and its mode {:o}", node.group, node.mode);
     let group_may = node.mode & 0o060 == 0o060;
     let service_may =
         node.mode & 0o006 == 0o006 || group_may && SERVICE_GROUPS.contains(&node.group.as_str());
     let mut findings = Vec::new();
-    if system.service_installed {
+    if system.has_service() {
         findings.push(if service_may {
             Finding::ok(format!("the service may open {shown}"))
         } else {
             let finding = Finding::problem(format!("the service may not open {shown}: {why}"));
-            give_to_group(finding, &node.path, group)
+            give_to_group(finding, node, group)
         });
     }
     // With the service installed, the user needs the device only to scan, read or write.
-    let denied = if system.service_installed { Finding::note } else { Finding::problem };
+    let denied = if system.has_service() { Finding::note } else { Finding::problem };
     let denied = denied(format!("user {user} may not open {shown}: {why}"));
     findings.push(match node {
         DeviceFile { user_may_open: true, .. } => {
             Finding::ok(format!("user {user} may open {shown}"))
         }
-        _ if !group_may || node.group == "root" => match system.service_installed {
+        _ if !group_may || node.group == "root" => match system.has_service() {
             true => denied,
-            false => give_to_group(denied, &node.path, group),
+            false => give_to_group(denied, node, group),
         },
         DeviceFile { user_is_listed: true, .. } => {
             denied.advise("You joined that group after this login. Log out and in again.")
@@ -132,13 +129,16 @@ pub fn access(system: &Machine, node: &DeviceFile, group: &str) -> Vec<Finding> 
     findings
 }
 
-fn give_to_group(finding: Finding, path: &Path, group: &str) -> Finding {
+fn give_to_group(
+    finding: Finding,
+    DeviceFile { path, name, .. }: &DeviceFile,
+    group: &str,
+) -> Finding {
     if path.starts_with("/dev/pts") {
         return finding.advise("The program that makes this pty sets its group and mode.");
     }
-    let name = path.file_name().unwrap_or_default().to_string_lossy();
     let family = RENUMBERED.iter().find(|family| name.starts_with(*family));
-    let name = family.map_or(name, |family| format!("{family}*").into());
+    let name = family.map_or(name.clone(), |family| format!("{family}*"));
     let rule = format!("KERNEL==\"{name}\", GROUP=\"{group}\", MODE=\"0660\"");
     let finding = finding.advise(format!("Give it to the group {group}:"));
     add_rule(finding.command(format!("sudo groupadd -f -r {group}")), &rule)
@@ -151,16 +151,16 @@ fn add_rule(finding: Finding, rule: &str) -> Finding {
 }
 
 /// The kernel's messages and a login prompt both land on the line, and the prompt eats replies.
-fn login(system: &Machine, device: &PortFacts, has_getty: bool) -> Option<Finding> {
-    let (name, shown) = (&device.name, device.node.path.display());
+fn login(system: &Machine, device: &DeviceFile, has_getty: bool) -> Option<Finding> {
+    let (name, shown) = (&device.name, device.path.display());
     let mask = format!("sudo systemctl mask --now serial-getty@{name}.service");
-    if !device.is_console {
+    if !system.is_console(name) {
         let text = format!("a login shell (getty) is on {shown}");
         return has_getty.then(|| Finding::problem(text).command(mask));
     }
     let getty = if has_getty { " and a login shell (getty) are" } else { " is" };
     let finding = Finding::problem(format!("the kernel's console{getty} on {shown}"));
-    let finding = match system.board {
+    let finding = match system.board() {
         Board::Other => finding.advise(format!("Remove console={name} from the kernel's options.")),
         Board::Pi | Board::Pi5 => pi::remove_console(system, finding, name),
     };
@@ -171,10 +171,10 @@ fn is_getty(holder: &Holder) -> bool {
     holder.name.ends_with("getty") || holder.name == "login"
 }
 
-fn holders(system: &Machine, device: &PortFacts) -> Vec<Finding> {
-    let shown = device.node.path.display();
-    if device.holders.is_empty() {
-        return vec![match system.user.uid {
+fn in_use(system: &Machine, device: &DeviceFile, holders: &[Holder]) -> Vec<Finding> {
+    let shown = device.path.display();
+    if holders.is_empty() {
+        return vec![match system.uid() {
             0 => Finding::ok(format!("no program has {shown} open")),
             _ => Finding::note(format!("only root can see whether a program has {shown} open"))
                 .command("sudo rtugate doctor"),
@@ -184,7 +184,7 @@ fn holders(system: &Machine, device: &PortFacts) -> Vec<Finding> {
         OWN_NAME => Finding::ok(format!("{shown} is in use by a running rtugate (pid {pid})")),
         _ => stop(Finding::problem(format!("{name} (pid {pid}) has {shown} open")), name, *pid),
     };
-    device.holders.iter().filter(|holder| !is_getty(holder)).map(judge).collect()
+    holders.iter().filter(|holder| !is_getty(holder)).map(judge).collect()
 }
 
 /// Adds how to stop a program that is in the way.
@@ -198,14 +198,15 @@ pub fn stop(finding: Finding, name: &str, pid: u32) -> Finding {
 }
 
 /// An FTDI adapter holds received bytes back for this long, 16 ms by default.
-fn latency(device: &PortFacts) -> Option<Finding> {
-    let (name, timer) = (&device.name, device.latency_timer?);
+fn latency(system: &Machine, name: &str, holders: &[Holder]) -> Option<Finding> {
+    let timer = system.read(&format!("/sys/class/tty/{name}/device/latency_timer"));
+    let timer: u32 = timer.trim().parse().ok()?;
     if timer <= 1 {
         return Some(Finding::ok(format!("the latency timer of {name} is {timer} ms")));
     }
     let text = format!("the latency timer of {name} holds every reply back by up to {timer} ms");
     let rule = "SUBSYSTEM==\"usb-serial\", DRIVER==\"ftdi_sio\", ATTR{latency_timer}=\"1\"";
-    let finding = if device.holders.iter().any(|holder| holder.name == OWN_NAME) {
+    let finding = if holders.iter().any(|holder| holder.name == OWN_NAME) {
         Finding::problem(text).advise("rtugate asked for 1 ms, in vain. Set it for good:")
     } else {
         Finding::note(text)

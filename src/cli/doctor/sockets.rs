@@ -1,26 +1,25 @@
 //! Facts about listen addresses and connections, from the kernel's socket tables. Binding an address
 //! to see could make a gateway that starts at that moment fail.
 
-use std::fs;
 use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::path::Path;
 
 use procfs_core::net::{TcpNetEntries, TcpNetEntry, TcpState};
 use procfs_core::{ExplicitSystemInfo, FromBufReadSI};
 
 use super::OWN_NAME;
-use super::system::{Process, RootFolder};
+use super::system::Machine;
+use crate::link::serial::Holder;
 
 pub enum SocketOwner {
-    Known(Process),
+    Known(Holder),
     /// Only root sees other users' sockets. This is a gateway of the user that has the socket.
-    LikelyGateway(Process),
+    LikelyGateway(Holder),
     Hidden,
 }
 
 impl SocketOwner {
-    pub fn gateway(&self) -> Option<&Process> {
+    pub fn gateway(&self) -> Option<&Holder> {
         match self {
             Self::Known(process) if process.name == OWN_NAME => Some(process),
             Self::LikelyGateway(process) => Some(process),
@@ -30,11 +29,11 @@ impl SocketOwner {
 }
 
 /// Who has taken a listen address.
-pub fn listener(tree: &RootFolder, address: SocketAddr, udp: bool) -> Option<SocketOwner> {
+pub fn listener(system: &Machine, address: SocketAddr, udp: bool) -> Option<SocketOwner> {
     // The kernel shows a UDP socket with no peer as closed.
     let (table, state) = if udp { ("udp", TcpState::Close) } else { ("tcp", TcpState::Listen) };
-    let sockets = sockets(tree, table, state);
-    sockets.iter().find(|it| collide(it.local_address, address)).map(|it| owner(tree, it))
+    let sockets = sockets(system, table, state);
+    sockets.iter().find(|it| collide(it.local_address, address)).map(|it| owner(system, it))
 }
 
 /// Whether some interface has this IP address.
@@ -45,40 +44,37 @@ pub fn is_local(mut address: SocketAddr) -> bool {
 }
 
 /// Who on this machine has a TCP connection to one of `addresses`.
-pub fn clients(tree: &RootFolder, addresses: &[SocketAddr]) -> Vec<SocketOwner> {
+pub fn clients(system: &Machine, addresses: &[SocketAddr]) -> Vec<SocketOwner> {
     let plain = |address: SocketAddr| (address.ip().to_canonical(), address.port());
-    let mut sockets = sockets(tree, "tcp", TcpState::Established);
+    let mut sockets = sockets(system, "tcp", TcpState::Established);
     sockets.retain(|socket| addresses.iter().any(|to| plain(*to) == plain(socket.remote_address)));
-    sockets.iter().map(|it| owner(tree, it)).collect()
+    sockets.iter().map(|it| owner(system, it)).collect()
 }
 
 /// The UDP tables have the columns of the TCP ones.
-fn sockets(tree: &RootFolder, table: &str, state: TcpState) -> Vec<TcpNetEntry> {
+fn sockets(system: &Machine, table: &str, state: TcpState) -> Vec<TcpNetEntry> {
     // Of these, the tables depend only on the byte order.
-    let system = ExplicitSystemInfo {
+    let info = ExplicitSystemInfo {
         is_little_endian: cfg!(target_endian = "little"),
         boot_time_secs: 0,
         ticks_per_second: 0,
         page_size: 0,
     };
-    let texts = ["", "6"].map(|version| tree.read(&format!("/proc/net/{table}{version}")));
-    let tables =
-        texts.iter().flat_map(|text| TcpNetEntries::from_buf_read(text.as_bytes(), &system));
+    let texts = ["", "6"].map(|version| system.read(&format!("/proc/net/{table}{version}")));
+    let tables = texts.iter().flat_map(|text| TcpNetEntries::from_buf_read(text.as_bytes(), &info));
     tables.flat_map(|table| table.0).filter(|socket| socket.state == state).collect()
 }
 
-fn owner(tree: &RootFolder, socket: &TcpNetEntry) -> SocketOwner {
-    let link = format!("socket:[{}]", socket.inode);
+fn owner(system: &Machine, socket: &TcpNetEntry) -> SocketOwner {
+    let link = format!("socket:[{}]", socket.inode).into();
     let mut owner = SocketOwner::Hidden;
-    for process in tree.processes() {
-        let folder = format!("/proc/{}/fd", process.pid);
-        let files = tree.list(&folder);
-        let target = |file| fs::read_link(tree.path(format!("{folder}/{file}")));
-        let targets: Vec<_> = files.iter().filter_map(|file| target(file).ok()).collect();
-        if targets.iter().any(|target| target == Path::new(&link)) {
+    for process in system.processes() {
+        let files = system.open_files(process.pid);
+        if files.contains(&link) {
             return SocketOwner::Known(process);
         }
-        if targets.is_empty() && process.name == OWN_NAME && process.uid == Some(socket.uid) {
+        let is_users = || system.ids(process.pid, "Uid:").first() == Some(&socket.uid);
+        if files.is_empty() && process.name == OWN_NAME && is_users() {
             owner = SocketOwner::LikelyGateway(process);
         }
     }

@@ -1,5 +1,6 @@
 //! Facts about the machine and its serial ports. What cannot be read counts as absent.
 
+use std::fmt::Display;
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -7,15 +8,14 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{Access, major, minor};
 use rustix::thread::CapabilitySet;
 
-use crate::cli::output::printable;
 use crate::link::serial::{self, Holder};
 
 const PORT_FAMILIES: [&str; 5] = ["ttyAMA", "ttyS", "ttySC", "ttyUSB", "ttyACM"];
 /// Each has a `systemd/system`, and an earlier one overrides a later one.
 const UNIT_ROOTS: [&str; 4] = ["/etc", "/usr/local/lib", "/usr/lib", "/lib"];
 
-/// A file system whose root may be a folder.
-pub struct RootFolder {
+/// A system whose root may be a folder.
+pub struct Machine {
     root: PathBuf,
 }
 
@@ -25,25 +25,6 @@ pub enum Board {
     Pi,
     Pi5,
     Other,
-}
-
-pub struct Machine {
-    pub board: Board,
-    /// The folder of `config.txt` and `cmdline.txt`.
-    pub boot: &'static str,
-    pub raspi_config: bool,
-    pub service_installed: bool,
-    pub user: User,
-    pub ports: Vec<SerialPort>,
-}
-
-/// Whoever runs the doctor.
-pub struct User {
-    pub uid: u32,
-    pub name: String,
-    pub groups: Vec<u32>,
-    /// The lowest TCP port that this user may bind.
-    pub lowest_port: u16,
 }
 
 pub struct SerialPort {
@@ -57,6 +38,9 @@ pub struct SerialPort {
 pub struct DeviceFile {
     /// With its links resolved.
     pub path: PathBuf,
+    /// The last part of that.
+    pub name: String,
+    pub is_character_device: bool,
     pub mode: u32,
     pub group: String,
     pub user_may_open: bool,
@@ -64,25 +48,7 @@ pub struct DeviceFile {
     pub user_is_listed: bool,
 }
 
-/// A configured device that exists.
-pub struct PortFacts {
-    pub node: DeviceFile,
-    pub name: String,
-    pub is_character_device: bool,
-    pub is_console: bool,
-    pub has_getty: bool,
-    pub holders: Vec<Holder>,
-    /// A USB adapter's, in milliseconds.
-    pub latency_timer: Option<u32>,
-}
-
-pub struct Process {
-    pub pid: u32,
-    pub name: String,
-    pub uid: Option<u32>,
-}
-
-impl RootFolder {
+impl Machine {
     pub fn new(root: &Path) -> Self {
         Self { root: root.canonicalize().unwrap_or_else(|_| root.to_owned()) }
     }
@@ -97,7 +63,7 @@ impl RootFolder {
     }
 
     /// The sorted names in a folder.
-    pub fn list(&self, folder: &str) -> Vec<String> {
+    fn list(&self, folder: &str) -> Vec<String> {
         let entries = fs::read_dir(self.path(folder)).into_iter().flatten().flatten();
         let mut names: Vec<String> =
             entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
@@ -114,24 +80,40 @@ impl RootFolder {
         Some(Path::new("/").join(real.strip_prefix(&self.root).unwrap_or(&real)))
     }
 
-    pub fn system(&self) -> Machine {
-        let model = self.read("/proc/device-tree/model");
-        let board = match model.strip_prefix("Raspberry Pi ") {
-            Some(model) if model.trim_start_matches("Compute Module ").starts_with('5') => {
-                Board::Pi5
-            }
+    /// The words after `key` in a process's `status` or `limits` file. `pid` may be `self`.
+    pub fn field(&self, pid: impl Display, file: &str, key: &str) -> Vec<String> {
+        let text = self.read(&format!("/proc/{pid}/{file}"));
+        let rest = text.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default();
+        rest.split_whitespace().map(str::to_owned).collect()
+    }
+
+    /// The numbers after `key` in a process's `status` file.
+    pub fn ids(&self, pid: impl Display, key: &str) -> Vec<u32> {
+        self.field(pid, "status", key).iter().filter_map(|id| id.parse().ok()).collect()
+    }
+
+    pub fn has_capability(&self, pid: &str, capability: CapabilitySet) -> Option<bool> {
+        let set = u64::from_str_radix(self.field(pid, "status", "CapEff:").first()?, 16).ok()?;
+        Some(set & capability.bits() != 0)
+    }
+
+    pub fn board(&self) -> Board {
+        let model = self.read("/proc/device-tree/model").replace("Compute Module ", "");
+        match model.strip_prefix("Raspberry Pi ") {
+            Some(model) if model.starts_with('5') => Board::Pi5,
             Some(_) => Board::Pi,
             None => Board::Other,
-        };
-        let old_layout = self.has("/boot/config.txt") && !self.has("/boot/firmware/config.txt");
-        Machine {
-            board,
-            boot: if old_layout { "/boot" } else { "/boot/firmware" },
-            raspi_config: self.has("/usr/bin/raspi-config"),
-            service_installed: self.unit_file().is_some(),
-            user: self.user(),
-            ports: self.ports(),
         }
+    }
+
+    /// The folder of `config.txt` and `cmdline.txt`.
+    pub fn boot(&self) -> &'static str {
+        let old_layout = self.has("/boot/config.txt") && !self.has("/boot/firmware/config.txt");
+        if old_layout { "/boot" } else { "/boot/firmware" }
+    }
+
+    pub fn has_service(&self) -> bool {
+        self.unit_file().is_some()
     }
 
     fn unit_file(&self) -> Option<String> {
@@ -148,18 +130,24 @@ impl RootFolder {
         files.map(|file| self.read(&file) + "\n").collect()
     }
 
-    fn user(&self) -> User {
-        let status = self.read("/proc/self/status");
-        let ids = |key| field(&status, key).filter_map(|id| id.parse::<u32>().ok());
-        let uid = ids("Uid:").nth(1).unwrap_or_else(|| rustix::process::geteuid().as_raw());
-        let privileged =
-            has_capability(&status, CapabilitySet::NET_BIND_SERVICE).unwrap_or(uid == 0);
+    /// Of whoever runs the doctor.
+    pub fn uid(&self) -> u32 {
+        let effective = self.ids("self", "Uid:").get(1).copied();
+        effective.unwrap_or_else(|| rustix::process::geteuid().as_raw())
+    }
+
+    pub fn user(&self) -> String {
+        self.account("/etc/passwd", self.uid()).0
+    }
+
+    /// The lowest TCP port that this user may bind.
+    pub fn lowest_port(&self) -> u16 {
+        let privileged = self.has_capability("self", CapabilitySet::NET_BIND_SERVICE);
         let unprivileged = self.read("/proc/sys/net/ipv4/ip_unprivileged_port_start");
-        User {
-            uid,
-            name: self.account("/etc/passwd", uid).0,
-            groups: ids("Gid:").chain(ids("Groups:")).collect(),
-            lowest_port: if privileged { 0 } else { unprivileged.trim().parse().unwrap_or(1024) },
+        if privileged.unwrap_or(self.uid() == 0) {
+            0
+        } else {
+            unprivileged.trim().parse().unwrap_or(1024)
         }
     }
 
@@ -173,7 +161,7 @@ impl RootFolder {
         found.unwrap_or((id, String::new()))
     }
 
-    fn ports(&self) -> Vec<SerialPort> {
+    pub fn ports(&self) -> Vec<SerialPort> {
         let in_folder = |folder: &'static str| {
             self.list(folder).into_iter().map(move |name| format!("{folder}/{name}"))
         };
@@ -196,45 +184,33 @@ impl RootFolder {
         self.list("/dev").into_iter().filter(is_port).map(port).collect()
     }
 
-    fn node(&self, path: &Path) -> Option<DeviceFile> {
-        let (user, file) = (self.user(), self.path(path));
+    pub fn device(&self, path: &Path) -> Option<DeviceFile> {
+        let (uid, file, real) = (self.uid(), self.path(path), self.resolve(path)?);
         let metadata = file.metadata().ok()?;
+        let groups = [self.ids("self", "Gid:"), self.ids("self", "Groups:")].concat();
         let shift = match () {
-            () if metadata.uid() == user.uid => 6,
-            () if user.groups.contains(&metadata.gid()) => 3,
+            () if metadata.uid() == uid => 6,
+            () if groups.contains(&metadata.gid()) => 3,
             () => 0,
         };
         // Only the kernel knows about access control lists.
-        let granted = user.uid == rustix::process::getuid().as_raw()
+        let granted = uid == rustix::process::getuid().as_raw()
             && rustix::fs::access(&file, Access::READ_OK | Access::WRITE_OK).is_ok();
         let (group, members) = self.account("/etc/group", metadata.gid());
         Some(DeviceFile {
-            path: self.resolve(path)?,
+            name: real.file_name()?.to_string_lossy().into_owned(),
+            path: real,
+            is_character_device: metadata.file_type().is_char_device(),
             mode: metadata.mode() & 0o777,
             group,
-            user_may_open: granted || user.uid == 0 || metadata.mode() >> shift & 0o6 == 0o6,
-            user_is_listed: members.split(',').any(|member| member == user.name),
-        })
-    }
-
-    pub fn device(&self, path: &Path) -> Option<PortFacts> {
-        let node = self.node(path)?;
-        let name = node.path.file_name()?.to_string_lossy().into_owned();
-        let latency_timer = self.read(&format!("/sys/class/tty/{name}/device/latency_timer"));
-        Some(PortFacts {
-            is_character_device: self.path(path).metadata().ok()?.file_type().is_char_device(),
-            is_console: self.is_console(&name),
-            has_getty: self.has_getty(&name),
-            holders: self.holders(&node.path),
-            latency_timer: latency_timer.trim().parse().ok(),
-            node,
-            name,
+            user_may_open: granted || uid == 0 || metadata.mode() >> shift & 0o6 == 0o6,
+            user_is_listed: members.split(',').any(|member| member == self.user()),
         })
     }
 
     /// Those who have the device open, as far as this user sees, and those who have locked it,
     /// as a gateway does, whom every user sees.
-    fn holders(&self, device: &Path) -> Vec<Holder> {
+    pub fn holders(&self, device: &Path) -> Vec<Holder> {
         let mut holders = serial::holders(&self.root, device);
         let file = self.path(device).metadata().map(|file| {
             format!("{:02x}:{:02x}:{}", major(file.dev()), minor(file.dev()), file.ino())
@@ -245,17 +221,17 @@ impl RootFolder {
                 && let Ok(pid) = pid.parse()
                 && holders.iter().all(|holder| holder.pid != pid)
             {
-                holders.push(Holder { pid, name: self.process_name(pid) });
+                holders.push(self.process(pid));
             }
         }
         holders
     }
 
-    fn process_name(&self, pid: u32) -> String {
-        printable(self.read(&format!("/proc/{pid}/comm")).trim())
+    fn process(&self, pid: u32) -> Holder {
+        Holder { pid, name: self.read(&format!("/proc/{pid}/comm")).trim().to_owned() }
     }
 
-    fn is_console(&self, name: &str) -> bool {
+    pub fn is_console(&self, name: &str) -> bool {
         let (consoles, cmdline) = (self.read("/proc/consoles"), self.read("/proc/cmdline"));
         let active = consoles.lines().filter_map(|line| line.split(' ').next());
         let asked = cmdline.split_whitespace().filter_map(|word| word.strip_prefix("console="));
@@ -263,9 +239,9 @@ impl RootFolder {
     }
 
     /// Whether a getty runs, which its arguments tell to any user, or will at the next boot.
-    fn has_getty(&self, name: &str) -> bool {
+    pub fn has_getty(&self, name: &str) -> bool {
         let unit = format!("serial-getty@{name}.service");
-        let runs_here = |process: &Process| {
+        let runs_here = |process: &Holder| {
             let arguments = self.read(&format!("/proc/{}/cmdline", process.pid));
             let cgroup = self.read(&format!("/proc/{}/cgroup", process.pid));
             cgroup.contains(&unit)
@@ -280,32 +256,21 @@ impl RootFolder {
     pub fn gpio_chips(&self, named: Option<&Path>) -> Vec<DeviceFile> {
         let all = self.list("/dev").into_iter().filter(|name| name.starts_with("gpiochip"));
         match named {
-            Some(chip) => self.node(chip).into_iter().collect(),
-            None => all.filter_map(|name| self.node(&Path::new("/dev").join(name))).collect(),
+            Some(chip) => self.device(chip).into_iter().collect(),
+            None => all.filter_map(|name| self.device(&Path::new("/dev").join(name))).collect(),
         }
     }
 
     /// Every process but this one.
-    pub fn processes(&self) -> Vec<Process> {
-        let own = field(&self.read("/proc/self/status"), "Pid:").find_map(|pid| pid.parse().ok());
-        let process = |pid: u32| Process {
-            pid,
-            name: self.process_name(pid),
-            uid: field(&self.read(&format!("/proc/{pid}/status")), "Uid:")
-                .find_map(|uid| uid.parse().ok()),
-        };
+    pub fn processes(&self) -> Vec<Holder> {
+        let own = self.ids("self", "Pid:");
         let pids = self.list("/proc").into_iter().filter_map(|name| name.parse().ok());
-        pids.filter(|pid| Some(*pid) != own).map(process).collect()
+        pids.filter(|pid| !own.contains(pid)).map(|pid| self.process(pid)).collect()
     }
-}
 
-/// The words after `key` in a process's `status` or `limits` file.
-pub fn field<'a>(status: &'a str, key: &str) -> impl Iterator<Item = &'a str> + use<'a> {
-    status.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default().split_whitespace()
-}
-
-/// What a process's `status` file says of a capability.
-pub fn has_capability(status: &str, capability: CapabilitySet) -> Option<bool> {
-    let set = field(status, "CapEff:").find_map(|set| u64::from_str_radix(set, 16).ok())?;
-    Some(set & capability.bits() != 0)
+    /// What a process has open. Only root sees that of other users.
+    pub fn open_files(&self, pid: u32) -> Vec<PathBuf> {
+        let files = fs::read_dir(self.path(format!("/proc/{pid}/fd"))).into_iter().flatten();
+        files.filter_map(|file| fs::read_link(file.ok()?.path()).ok()).collect()
+    }
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::bus;
 use crate::cli::Failure;
 use crate::cli::client::check_alone;
-use crate::cli::output::{progress_bar, warn};
+use crate::cli::output::{milliseconds, progress_bar, warn};
 use crate::config::{Bus, Keyword, Link, show_duration};
 use crate::exchange::{Hearing, LineCounts, Outage, OverheardPoll};
 use crate::protocol::timing::Speed;
@@ -114,7 +114,6 @@ impl HeardMaster {
     }
 
     pub fn json(&self) -> Value {
-        let milliseconds = |time: Duration| (time.as_secs_f64() * 1e4).round() / 10.0;
         let polls = self.hearing.polls.iter().map(|poll| {
             json!({
                 "address": poll.address,

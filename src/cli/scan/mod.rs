@@ -10,14 +10,12 @@ pub mod survey;
 
 use std::time::Duration;
 
-use indicatif::ProgressBar;
-
 use super::Failure;
-use super::client::{self, Destination, advice};
+use super::client::{self, Destination, advice, choose_bus, not_open};
 use super::output::{print, print_json, progress_bar, tell, warn};
 use crate::config::{Bus, show_duration};
-use crate::exchange::Outage;
 pub use options::SearchOptions;
+use probe::Prober;
 use search::{Progress, Search};
 use survey::Survey;
 
@@ -47,20 +45,24 @@ pub struct Args {
 pub fn run(args: Args) -> Result<(), Failure> {
     args.options.check_units(args.destination.may_be_network())?;
     let config = args.destination.config()?;
-    let bus = config.as_ref().map(|config| args.destination.bus(config)).transpose()?;
-    if let Some(bus) = bus.filter(|bus| args.listen || bus.listen_only) {
-        return overhear(&args, &bus);
+    if let Some(config) = &config {
+        let bus = choose_bus(config, args.destination.bus.as_deref())?;
+        if args.listen || bus.listen_only {
+            return overhear(&args, &bus);
+        }
     }
-    let mut to = args.destination.open_with(config)?;
-    let search = args.options.search(&to)?;
-    tell(plan(&to, &search));
-    let mut survey = Survey::default();
-    let searched = run_with_bar(&search, &mut to, &mut survey);
+    let mut prober = Prober { to: args.destination.open_with(config)?, yields: false };
+    let (search, mut survey) = (args.options.search(&prober.to)?, Survey::default());
+    let searched = run_with_bar(&search, &mut prober, &mut survey);
+    let to = &prober.to;
+    let usual = to.bus().map(|client| client.bus.defaults.speed);
+    // Where there are other buses, a [slave] table must say which it is on.
+    let bus = to.bus().filter(|client| client.config.buses.len() > 1).map(|it| &*it.bus.name);
     // What was found before a failure is still printed.
-    if args.json { print_json(&survey) } else { print(survey.tables(to.bus())) }?;
+    if args.json { print_json(&survey) } else { print(survey.tables(usual, bus)) }?;
     searched?;
     match survey.slaves.len() {
-        0 => return Err(Failure::Runtime(format!("found no slave: {}", cure(&to)))),
+        0 => return Err(Failure::Runtime(format!("found no slave: {}", cure(to)))),
         found
             if found == search.units.len() && found >= IMPLAUSIBLE && to.medium().is_network() =>
         {
@@ -79,33 +81,40 @@ fn overhear(args: &Args, bus: &Bus) -> Result<(), Failure> {
             "a tcp:// device has no line to listen to. Name a port or rtu-over-tcp://HOST:PORT";
         return Err(Failure::Usage(message.to_owned()));
     }
-    let speeds = args.options.speeds_to_hear(bus, args.destination.has_speed())?;
-    tell(format_args!(
-        "Listening to {} for {}. Nothing is sent.",
-        bus.link,
-        show_duration(args.duration)
-    ));
-    let verdict = listen::find(bus, &speeds, args.duration).map_err(|(why, outage)| {
-        let cure =
-            if outage == Outage::Held { ". If that is a gateway, see its status page" } else { "" };
-        Failure::Runtime(why + cure)
-    });
-    let traffic = verdict?.traffic(args.duration)?;
+    // Listening harms nobody, so it tries the common speeds unless the user has named one.
+    let speeds = args.options.speeds(bus, !args.destination.port.has_speed())?;
+    let time = show_duration(args.duration);
+    tell(format_args!("Listening to {} for {time}. Nothing is sent.", bus.link));
+    let verdict = listen::find(bus, &speeds, args.duration);
+    let traffic =
+        verdict.map_err(|it| not_open(it, "see its status page"))?.traffic(args.duration)?;
     if args.json { print_json(&traffic.json()) } else { print(traffic.table()) }
 }
 
-/// Runs a search under a progress bar, and tells of each find.
+/// Runs a search under a progress bar. Unless it is only for the speed, it tells its plan and each find.
 pub fn run_with_bar(
     search: &Search,
-    to: &mut Destination,
+    prober: &mut Prober,
     survey: &mut Survey,
 ) -> Result<(), Failure> {
+    if !search.is_for_speed {
+        tell(plan(&prober.to, search));
+    }
     let bar = progress_bar(search.steps());
-    search.run(to, survey, &mut |progress| show(&bar, progress))
+    search.run(prober, survey, &mut |progress| match progress {
+        Progress::Asked(done, speed) => {
+            bar.set_position(done as u64);
+            bar.set_message(speed.map(|speed| speed.to_string()).unwrap_or_default());
+        }
+        Progress::Skipped(why) => bar.suspend(|| warn(why)),
+        _ if search.is_for_speed => {}
+        Progress::Found(it) => bar.suspend(|| tell(format!("found    {}: {it}", it.at))),
+        Progress::Unclear(it) => bar.suspend(|| tell(format!("unclear  {}: {}", it.at, it.reason))),
+    })
 }
 
 /// What is about to happen, and for how long.
-pub fn plan(to: &Destination, search: &Search) -> String {
+fn plan(to: &Destination, search: &Search) -> String {
     let count = search.units.len();
     match to {
         Destination::Gateway(gateway) => format!(
@@ -121,20 +130,6 @@ pub fn plan(to: &Destination, search: &Search) -> String {
             let time = show_duration(Duration::from_secs(search.duration(client).as_secs() + 1));
             format!("Asking {count} addresses on {}{speeds}, in about {time}.", client.bus.link)
         }
-    }
-}
-
-pub fn show(bar: &ProgressBar, progress: Progress) {
-    match progress {
-        Progress::Asked(done, speed) => {
-            bar.set_position(done as u64);
-            bar.set_message(speed.map(|speed| speed.to_string()).unwrap_or_default());
-        }
-        Progress::Found(it) => bar.suspend(|| tell(format_args!("found    {}: {it}", it.at))),
-        Progress::Unclear(it) => {
-            bar.suspend(|| tell(format_args!("unclear  {}: {}", it.at, it.reason)));
-        }
-        Progress::Skipped(why) => bar.suspend(|| warn(why)),
     }
 }
 

@@ -11,7 +11,7 @@ use crate::protocol::timing::{Mode, Parity, Speed};
 /// The most common first.
 const COMMON_BAUDS: [u32; 8] = [9600, 19200, 38400, 115_200, 57600, 4800, 2400, 1200];
 
-#[derive(Clone, clap::Args)]
+#[derive(clap::Args)]
 #[group(skip)]
 pub struct SearchOptions {
     /// The units or addresses to ask, such as 1-10,100
@@ -19,7 +19,7 @@ pub struct SearchOptions {
     units: Ranges,
     /// On a port, try the common baud rates, each with no, even and odd parity
     #[arg(long)]
-    pub search: bool,
+    search: bool,
     /// On a port, try these baud rates, such as 9600,14400
     #[arg(long, value_name = "RATES", value_delimiter = ',')]
     #[arg(value_parser = clap::value_parser!(u32).range(50..=12_000_000))]
@@ -40,25 +40,16 @@ impl SearchOptions {
     pub fn search(&self, to: &Destination) -> Result<Search, Failure> {
         self.check_units(to.medium() == Medium::Tcp)?;
         let speeds = match to.bus() {
-            Some(client) => self.speeds(&client.bus)?,
+            Some(client) => self.speeds(&client.bus, false)?,
             None => vec![None],
         };
-        let units = (0..=255).filter(|&unit| self.units.contains(unit.into())).collect();
-        Ok(Search { units, request: simple(self.table as u8, self.offset, 1), speeds })
+        let (units, request) =
+            (self.units.units().collect(), simple(self.table as u8, self.offset, 1));
+        Ok(Search { units, request, speeds, is_for_speed: false })
     }
 
     pub fn names_speeds(&self) -> bool {
         self.search || !self.bauds.is_empty() || !self.modes.is_empty()
-    }
-
-    /// Listening harms nobody, so it tries the common speeds unless the user has named one.
-    pub fn speeds_to_hear(
-        &self,
-        bus: &Bus,
-        has_speed: bool,
-    ) -> Result<Vec<Option<Speed>>, Failure> {
-        let is_open = !(has_speed || self.names_speeds() || bus.link.medium().is_network());
-        Self { search: self.search || is_open, ..self.clone() }.speeds(bus)
     }
 
     pub fn check_units(&self, zero_is_a_unit: bool) -> Result<(), Failure> {
@@ -71,7 +62,8 @@ impl SearchOptions {
     }
 
     /// The bus's own speed comes first, where it is among them. On the network, one `None`.
-    pub fn speeds(&self, bus: &Bus) -> Result<Vec<Option<Speed>>, Failure> {
+    /// If the speed `is_unknown` and no flag says which to try, the common ones are tried.
+    pub fn speeds(&self, bus: &Bus, is_unknown: bool) -> Result<Vec<Option<Speed>>, Failure> {
         if bus.link.medium().is_network() {
             let message = "only the device itself can change the speed of a line behind it. \
                            Leave out --search, --bauds and --modes";
@@ -81,11 +73,11 @@ impl SearchOptions {
                 Ok(vec![None])
             };
         }
-        let own = bus.defaults.speed;
+        let (own, search) = (bus.defaults.speed, self.search || is_unknown && !self.names_speeds());
         let parities = [Parity::None, Parity::Even, Parity::Odd];
         let common_modes = parities.map(|parity| Mode { parity, stop_bits: 1, ..own.mode });
-        let bauds = choices(&self.bauds, own.baud, self.search.then_some(&COMMON_BAUDS));
-        let modes = choices(&self.modes, own.mode, self.search.then_some(&common_modes));
+        let bauds = choices(&self.bauds, own.baud, search.then_some(&COMMON_BAUDS));
+        let modes = choices(&self.modes, own.mode, search.then_some(&common_modes));
         if bus.framing == Framing::Rtu && modes.iter().any(|mode| mode.data_bits != 8) {
             let message = "RTU needs 8 data bits. Change --modes, or add --set framing=ascii";
             return Err(Failure::Usage(message.to_owned()));

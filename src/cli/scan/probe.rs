@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use super::survey::Doubt;
+use super::survey::{Doubt, Whereabouts};
 use crate::cli::Failure;
 use crate::cli::client::{BusClient, Destination, Response};
 use crate::config::{Medium, Profile};
@@ -34,20 +34,28 @@ pub enum Patience {
     Long,
 }
 
-pub struct Prober<'a> {
-    pub to: &'a mut Destination,
-    pub request: &'a [u8],
-    /// Only a port has one.
-    pub speed: Option<Speed>,
+pub struct Prober {
+    pub to: Destination,
+    /// A request fails once another master has been heard.
+    pub yields: bool,
 }
 
-impl Prober<'_> {
-    pub fn ask(&mut self, address: u8, patience: Patience) -> Result<Sign, Failure> {
-        let (response, time) = match self.to {
+impl Prober {
+    pub fn ask(
+        &mut self,
+        at: Whereabouts,
+        request: &[u8],
+        patience: Patience,
+    ) -> Result<Sign, Failure> {
+        let (response, time) = match &mut self.to {
             // How long a slave may take is the gateway's to say.
-            Destination::Gateway(gateway) => gateway.ask(address, self.request)?,
+            Destination::Gateway(gateway) => gateway.ask(at.address, request)?,
             Destination::Bus(client) => {
-                client.ask(address, self.request, profile(client, self.speed, patience))?
+                let asked = client.ask(at.address, request, profile(client, at.speed, patience));
+                if self.yields && client.master.heard_rival() {
+                    return Err(Failure::Rival);
+                }
+                asked?
             }
         };
         // Any Modbus TCP device may be a gateway, which speaks for units that are absent.
@@ -67,7 +75,7 @@ impl Prober<'_> {
 
     /// The addresses whose replies came too late, since the last call.
     pub fn overheard(&mut self) -> Vec<u8> {
-        match self.to {
+        match &mut self.to {
             Destination::Gateway(_) => Vec::new(),
             Destination::Bus(client) => client.master.overheard(),
         }

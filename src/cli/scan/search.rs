@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::probe::{self, Patience, Prober, Sign};
 use super::survey::{FoundSlave, SAMPLES, Survey, Unclear, Whereabouts};
 use crate::cli::Failure;
-use crate::cli::client::{BusClient, Destination};
+use crate::cli::client::BusClient;
 use crate::protocol::timing::Speed;
 
 #[derive(Clone)]
@@ -16,6 +16,8 @@ pub struct Search {
     pub request: Vec<u8>,
     /// The speeds to try on a port. Elsewhere, one `None`.
     pub speeds: Vec<Option<Speed>>,
+    /// Only the speed is wanted, so none is tried after one at which a slave answers.
+    pub is_for_speed: bool,
 }
 
 pub enum Progress<'a> {
@@ -41,35 +43,21 @@ impl Search {
     /// Adds what it finds to `survey`, which is of use even after a failure.
     pub fn run(
         &self,
-        to: &mut Destination,
+        prober: &mut Prober,
         survey: &mut Survey,
-        progress: &mut dyn FnMut(Progress),
-    ) -> Result<(), Failure> {
-        self.run_until(to, survey, |_| false, progress)
-    }
-
-    /// Tries no further speed once the survey is `enough`.
-    pub fn run_until(
-        &self,
-        to: &mut Destination,
-        survey: &mut Survey,
-        enough: fn(&Survey) -> bool,
         progress: &mut dyn FnMut(Progress),
     ) -> Result<(), Failure> {
         let mut skipped = 0;
-        for (round, &speed) in self.speeds.iter().enumerate() {
-            let mut prober = Prober { to, request: &self.request, speed };
-            match self.sweep(&mut prober, round * self.units.len(), survey, progress) {
-                Err(failure) if to.bus().and_then(BusClient::rival_stop).is_some() => {
-                    return Err(failure);
-                }
+        for round in 0..self.speeds.len() {
+            match self.sweep(prober, round, survey, progress) {
+                Err(Failure::Rival) => return Err(Failure::Rival),
                 Err(failure) if skipped + 1 < self.speeds.len() => {
                     skipped += 1;
                     progress(Progress::Skipped(failure));
                 }
                 other => other?,
             }
-            if enough(survey) {
+            if self.is_for_speed && !survey.slaves.is_empty() {
                 break;
             }
         }
@@ -80,68 +68,64 @@ impl Search {
     fn sweep(
         &self,
         prober: &mut Prober,
-        done: usize,
+        round: usize,
         survey: &mut Survey,
         progress: &mut dyn FnMut(Progress),
     ) -> Result<(), Failure> {
-        // Many slaves overlook a wrong parity, and would be found twice.
-        let baud = prober.speed.map(|speed| speed.baud);
-        let left: Vec<u8> =
-            self.units.iter().copied().filter(|&it| !survey.has(it, baud)).collect();
+        let speed = self.speeds[round];
+        let at = |address| Whereabouts { address, speed };
+        let left: Vec<u8> = self.units.iter().copied().filter(|&it| !survey.has(at(it))).collect();
         let (mut absent, mut late) = (BTreeSet::new(), BTreeSet::new());
         for (count, &address) in (1..).zip(&left) {
             // Waiting long for the last one gives the slow slaves before it time to be overheard.
             let patience = if count == left.len() { Patience::Long } else { Patience::Short };
-            if !examine(prober, address, patience, survey, progress)? {
+            if !self.examine(prober, at(address), patience, survey, progress)? {
                 absent.insert(address);
             }
             late.extend(prober.overheard());
-            progress(Progress::Asked(done + count, prober.speed));
+            progress(Progress::Asked(round * self.units.len() + count, speed));
         }
         for &address in late.intersection(&absent) {
-            examine(prober, address, Patience::Long, survey, progress)?;
+            self.examine(prober, at(address), Patience::Long, survey, progress)?;
         }
         Ok(())
     }
-}
 
-/// Says whether anything is at `address`, and measures it if it is a slave.
-fn examine(
-    prober: &mut Prober,
-    address: u8,
-    patience: Patience,
-    survey: &mut Survey,
-    progress: &mut dyn FnMut(Progress),
-) -> Result<bool, Failure> {
-    let mut sign = prober.ask(address, patience)?;
-    for _ in 1..SAMPLES {
-        if let Sign::Unclear(_) = sign {
-            sign = prober.ask(address, patience)?;
-        }
-    }
-    let at = Whereabouts::new(address, prober.speed);
-    match sign {
-        Sign::Absent => return Ok(false),
-        Sign::Unclear(reason) => {
-            let unclear = Unclear { at, reason };
-            progress(Progress::Unclear(&unclear));
-            survey.unclear.push(unclear);
-        }
-        Sign::Present(time, exception) => {
-            let mut times = vec![time];
-            for _ in 1..SAMPLES {
-                if let Sign::Present(time, _) = prober.ask(address, Patience::Long)? {
-                    times.push(time);
-                }
+    /// Says whether anything is there, and measures it if it is a slave.
+    fn examine(
+        &self,
+        prober: &mut Prober,
+        at: Whereabouts,
+        patience: Patience,
+        survey: &mut Survey,
+        progress: &mut dyn FnMut(Progress),
+    ) -> Result<bool, Failure> {
+        let mut sign = prober.ask(at, &self.request, patience)?;
+        for _ in 1..SAMPLES {
+            if let Sign::Unclear(_) = sign {
+                sign = prober.ask(at, &self.request, patience)?;
             }
-            let medium = prober.to.bus().map(|client| client.bus.link.medium());
-            let slave = FoundSlave::new(at, exception, times, medium);
-            progress(Progress::Found(&slave));
-            survey.slaves.push(slave);
-            survey.slaves.sort_by_key(|slave| slave.at.address);
         }
+        match sign {
+            Sign::Absent => return Ok(false),
+            Sign::Unclear(reason) => {
+                progress(Progress::Unclear(survey.unclear.push_mut(Unclear { at, reason })));
+            }
+            Sign::Present(time, exception) => {
+                let mut times = vec![time];
+                for _ in 1..SAMPLES {
+                    if let Sign::Present(time, _) = prober.ask(at, &self.request, Patience::Long)? {
+                        times.push(time);
+                    }
+                }
+                let medium = prober.to.bus().map(|client| client.bus.link.medium());
+                let slave = FoundSlave::new(at, exception, times, medium);
+                progress(Progress::Found(survey.slaves.push_mut(slave)));
+                survey.slaves.sort_by_key(|slave| slave.at.address);
+            }
+        }
+        Ok(true)
     }
-    Ok(true)
 }
 
 #[cfg(test)]
@@ -149,6 +133,7 @@ mod tests {
     use std::path::Path;
 
     use super::*;
+    use crate::cli::client::Destination;
     use crate::config::{self, Override};
     use crate::protocol::request::simple;
     use crate::sim;
@@ -158,9 +143,10 @@ mod tests {
         let simulated = sim::plug(false).unwrap();
         let device = Override::new("test", "device", simulated.path().to_str().unwrap());
         let config = config::parse("", Path::new(""), &[device]).unwrap();
-        let client = BusClient::open(config, None, None).unwrap();
-        let speeds = vec![Some(client.bus.defaults.speed)];
-        let mut search = Search { units: (1..=247).collect(), request: simple(3, 0, 1), speeds };
+        let client = BusClient::open(config, None, None, "").unwrap();
+        let (units, speed) = ((1..=247).collect(), Some(client.bus.defaults.speed));
+        let mut search =
+            Search { units, request: simple(3, 0, 1), speeds: vec![speed], is_for_speed: false };
         assert!(search.duration(&client).as_secs() < 28);
 
         search.units.truncate(7);
@@ -170,8 +156,10 @@ mod tests {
             Progress::Asked(count, _) => done = count,
             _ => {}
         };
-        search.run(&mut Destination::Bus(client.into()), &mut survey, &mut watch).unwrap();
-        let found: Vec<u8> = (1..=7).filter(|&address| survey.has(address, Some(9600))).collect();
+        let mut prober = Prober { to: Destination::Bus(client.into()), yields: false };
+        search.run(&mut prober, &mut survey, &mut watch).unwrap();
+        let found: Vec<u8> =
+            (1..=7).filter(|&address| survey.has(Whereabouts { address, speed })).collect();
         told.sort();
         assert_eq!(found, [1, 2, 3, 4, 5]);
         assert_eq!((told, done), (found, search.steps()));

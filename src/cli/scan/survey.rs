@@ -3,10 +3,11 @@
 use std::fmt;
 use std::time::Duration;
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
+use serde_json::json;
 
-use crate::cli::client::BusClient;
 use crate::cli::client::advice::exception_name;
+use crate::cli::output::{milliseconds, quoted};
 use crate::config::Medium;
 use crate::protocol::timing::Speed;
 
@@ -50,30 +51,28 @@ pub enum Doubt {
 }
 
 /// An address, and on a port the speed at which it was asked.
-#[derive(Serialize)]
+#[derive(Clone, Copy, Serialize)]
 pub struct Whereabouts {
     pub address: u8,
-    baud: Option<u32>,
-    mode: Option<String>,
-    #[serde(skip)]
+    #[serde(flatten, serialize_with = "baud_and_mode")]
     pub speed: Option<Speed>,
 }
 
-impl Whereabouts {
-    pub fn new(address: u8, speed: Option<Speed>) -> Self {
-        let (baud, mode) = speed.map(|speed| (speed.baud, speed.mode.to_string())).unzip();
-        Self { address, baud, mode, speed }
-    }
+fn baud_and_mode<S: Serializer>(speed: &Option<Speed>, json: S) -> Result<S::Ok, S::Error> {
+    let (baud, mode) = speed.map(|speed| (speed.baud, speed.mode.to_string())).unzip();
+    json!({ "baud": baud, "mode": mode }).serialize(json)
 }
 
 impl Survey {
-    pub fn has(&self, address: u8, baud: Option<u32>) -> bool {
-        self.slaves.iter().any(|slave| slave.at.address == address && slave.at.baud == baud)
+    /// Many slaves overlook a wrong parity, and would be found twice, so the mode does not count.
+    pub fn has(&self, at: Whereabouts) -> bool {
+        let key = |at: Whereabouts| (at.address, at.speed.map(|speed| speed.baud));
+        self.slaves.iter().any(|slave| key(slave.at) == key(at))
     }
 
-    /// Tables for the configuration of the bus that was scanned, if it was not a gateway.
-    pub fn tables(&self, client: Option<&BusClient>) -> String {
-        let tables = self.units().into_iter().map(|(unit, slave)| slave.table(unit, client));
+    /// Tables for a bus with the `usual` speed. They name the `bus`, if one is given.
+    pub fn tables(&self, usual: Option<Speed>, bus: Option<&str>) -> String {
+        let tables = self.units().into_iter().map(|(unit, slave)| slave.table(unit, usual, bus));
         tables.collect::<Vec<_>>().join("\n")
     }
 
@@ -101,7 +100,6 @@ impl FoundSlave {
         mut times: Vec<Duration>,
         medium: Option<Medium>,
     ) -> Self {
-        let milliseconds = |time: Duration| (time.as_secs_f64() * 1e4).round() / 10.0;
         times.sort();
         let nth = |index: usize| times.get(index).copied().unwrap_or_default();
         let slowest = nth(times.len().saturating_sub(1));
@@ -121,22 +119,17 @@ impl FoundSlave {
         }
     }
 
-    fn table(&self, unit: u8, client: Option<&BusClient>) -> String {
-        let Whereabouts { address, baud, mode, .. } = &self.at;
-        let usual = Whereabouts::new(unit, client.map(|client| client.bus.defaults.speed));
-        let bus = client.filter(|client| client.has_siblings).map(|client| &*client.bus.name);
-        let quoted = |text: &str| serde_json::Value::from(text).to_string();
-        let keys = [
-            ("unit", Some(unit.to_string())),
-            ("address", (unit != *address).then(|| address.to_string())),
-            ("bus", bus.map(quoted)),
-            ("baud", baud.filter(|_| *baud != usual.baud).map(|baud| baud.to_string())),
-            ("mode", mode.as_deref().filter(|_| *mode != usual.mode).map(quoted)),
-            ("timeout", Some(format!("\"{}ms\"", self.timeout_ms))),
-        ];
-        let keys =
-            keys.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}\n", value?)));
-        format!("# {self}\n[slave.unit{unit}]\n{}", keys.collect::<String>())
+    fn table(&self, unit: u8, usual: Option<Speed>, bus: Option<&str>) -> String {
+        let mut text = format!("# {self}\n[slave.unit{unit}]\nunit = {unit}\n");
+        if unit != self.at.address {
+            text += &format!("address = {}\n", self.at.address);
+        }
+        text.extend(bus.map(|name| format!("bus = {}\n", quoted(name))));
+        if let Some((Speed { baud, mode }, usual)) = self.at.speed.zip(usual) {
+            text.extend((baud != usual.baud).then(|| format!("baud = {baud}\n")));
+            text.extend((mode != usual.mode).then(|| format!("mode = \"{mode}\"\n")));
+        }
+        text + &format!("timeout = \"{}ms\"\n", self.timeout_ms)
     }
 }
 
@@ -147,9 +140,9 @@ fn fitting_timeout(time: Duration) -> u64 {
 
 impl fmt::Display for Whereabouts {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.baud, &self.mode) {
-            (Some(baud), Some(mode)) => write!(f, "address {} at {baud} {mode}", self.address),
-            _ => write!(f, "unit {}", self.address),
+        match self.speed {
+            Some(speed) => write!(f, "address {} at {speed}", self.address),
+            None => write!(f, "unit {}", self.address),
         }
     }
 }
@@ -184,7 +177,8 @@ mod tests {
     fn the_timeout_follows_the_slowest_reply_on_a_port_and_the_median_behind_a_gateway() {
         for (medium, timeout) in [(Some(Medium::Serial), 1900), (None, 150)] {
             let times = [40, 910, 20, 30, 25].map(Duration::from_millis).to_vec();
-            let slave = FoundSlave::new(Whereabouts::new(1, None), None, times, medium);
+            let slave =
+                FoundSlave::new(Whereabouts { address: 1, speed: None }, None, times, medium);
             assert_eq!(slave.timeout_ms, timeout);
         }
     }

@@ -3,6 +3,8 @@
 use std::path::Path;
 
 use crate::cli::Failure;
+use crate::cli::output::quoted;
+use crate::cli::settings::{Assignment, PortFlags};
 use crate::config::{self, Config, Override};
 use crate::protocol::timing::Speed;
 
@@ -20,8 +22,8 @@ const COMMENTS: [(&str, &str); 5] = [
 
 #[derive(Clone)]
 pub struct Draft {
-    /// The bus's keys and values, as flags would give them.
-    keys: Vec<(String, String)>,
+    /// The bus's keys, each once.
+    keys: Vec<Assignment>,
     listen: String,
     http: String,
     /// The `[slave]` tables, or comments in their place.
@@ -29,83 +31,100 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn new(listen: &str, http: &str) -> Self {
-        Self { keys: Vec::new(), listen: listen.into(), http: http.into(), slaves: String::new() }
+    pub fn new(port: &PortFlags, listen: &str, http: &str) -> Self {
+        let mut draft = Self {
+            keys: Vec::new(),
+            listen: listen.into(),
+            http: http.into(),
+            slaves: String::new(),
+        };
+        port.assignments().for_each(|assignment| draft.assign(assignment));
+        draft
     }
 
-    pub fn has(&self, key: &str) -> bool {
-        self.keys.iter().any(|(known, _)| known == key)
-    }
-
-    pub fn has_speed(&self) -> bool {
-        self.has("baud") || self.has("mode")
+    fn assign(&mut self, new: Assignment) {
+        match self.keys.iter_mut().find(|old| old.key == new.key) {
+            Some(old) => *old = new,
+            None => self.keys.push(new),
+        }
     }
 
     pub fn set(&mut self, key: &str, value: impl ToString) {
-        match self.keys.iter_mut().find(|(known, _)| known == key) {
-            Some((_, old)) => *old = value.to_string(),
-            None => self.keys.push((key.to_owned(), value.to_string())),
-        }
+        self.assign(Assignment::new(key, value));
     }
 
     /// What the user has set stays.
     pub fn suggest(&mut self, key: &str, value: impl ToString) {
-        if !self.has(key) {
+        if self.keys.iter().all(|it| it.key != key) {
             self.set(key, value);
         }
     }
 
-    pub fn set_speed(&mut self, speed: Speed) {
-        self.set("baud", speed.baud);
-        self.set("mode", speed.mode);
+    pub fn set_speed(&mut self, speed: Option<Speed>) {
+        if let Some(Speed { baud, mode }) = speed {
+            self.set("baud", baud);
+            self.set("mode", mode);
+        }
     }
 
     /// The settings without the slaves. A mistake is laid at the flag that made it.
     pub fn config(&self) -> Result<Config, Failure> {
         let mut whole = self.clone();
         // Only listening shows which `cache` suits a bus that requires one.
-        if self.keys.iter().any(|(key, value)| key == "listen_only" && value == "true") {
+        if self.keys.iter().any(|it| it.key == "listen_only" && it.value == "true") {
             whole.suggest("cache", "1s");
         }
-        let of_bus = whole.keys.iter().map(|(key, value)| {
-            let is_flag = ["device", "baud", "mode", "direction"].contains(&key.as_str());
-            let flag = if is_flag { format!("--{key}") } else { format!("--set {key}") };
-            Override::new(&flag, &format!("bus.{}.{key}", config::DEFAULT_NAME), value)
-        });
+        let of_bus = whole.keys.iter().map(|it| it.to_override(Some(config::DEFAULT_NAME)));
         let addresses = [("--listen", "listen", &self.listen), ("--http", "http", &self.http)];
         let addresses = addresses.map(|(flag, key, value)| Override::new(flag, key, value));
         Ok(config::parse("", Path::new(""), &of_bus.chain(addresses).collect::<Vec<_>>())?)
     }
 
-    pub fn text(&self) -> String {
+    pub fn text(&self) -> Result<String, Failure> {
         let mut text =
             "# Written by `rtugate setup`. After a change, `rtugate check` finds mistakes, and\n\
-                        # `systemctl reload rtugate` applies it.\n\n[bus.main]\n"
+             # `systemctl reload rtugate` applies it.\n\n[bus.main]\n"
                 .to_owned();
-        for (key, value) in &self.keys {
+        // A flag may say `yes` or `4,6`. The settings in effect are spelt for a file, the bus's first.
+        let effective = self.config()?.effective;
+        for Assignment { key, .. } in &self.keys {
             if let Some((_, comment)) = COMMENTS.iter().find(|(known, _)| known == key) {
                 text += &format!("# {comment}\n");
             }
-            text += &format!("{key} = {}\n", literal(value));
+            let start = format!("{key} = ");
+            text.extend(effective.split_inclusive('\n').find(|line| line.starts_with(&start)));
         }
-        text + &format!(
+        text += &format!(
             "\n[listener.scada]\naddress = {}\n\
              # Modbus has no passwords: whoever reaches this port can use your slaves.\n\
              # Name the networks that may connect, and forbid writes if nobody needs them.\n\
              # allow = [\"192.168.1.0/24\"]\n# read_only = true\n\n\
              # The status page and the metrics.\n[http]\naddress = {}\n\n{}",
-            literal(&self.listen),
-            literal(&self.http),
+            quoted(&self.listen),
+            quoted(&self.http),
             self.slaves
-        )
+        );
+        Ok(text)
     }
 }
 
-/// A flag's value as TOML, whose strings are those of JSON.
-fn literal(value: &str) -> String {
-    match value.parse::<u32>() {
-        Ok(number) => number.to_string(),
-        Err(_) if matches!(value, "true" | "false") => value.to_owned(),
-        Err(_) => serde_json::Value::from(value).to_string(),
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_a_flag_may_say_is_written_as_a_file_must() {
+        let mut draft = Draft {
+            keys: Vec::new(),
+            listen: "127.0.0.1:0".into(),
+            http: "off".into(),
+            slaves: String::new(),
+        };
+        for (key, value) in [("device", "/dev/null"), ("echo", "yes"), ("retry_exceptions", "4,6")]
+        {
+            draft.set(key, value);
+        }
+        let written = config::parse(&draft.text().unwrap(), Path::new("new.toml"), &[]).unwrap();
+        assert_eq!(written.buses, draft.config().unwrap().buses);
     }
 }

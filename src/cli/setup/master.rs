@@ -5,14 +5,15 @@ use std::time::Duration;
 use super::dialogue::Dialogue;
 use super::draft::Draft;
 use super::next::Reading;
-use super::{Args, advise};
+use super::{Args, STOP_FIRST};
 use crate::cli::Failure;
-use crate::cli::client::choose_bus;
+use crate::cli::client::{choose_bus, not_open};
 use crate::cli::output::tell;
 use crate::cli::scan::listen::{self, HeardMaster, LineUse};
 use crate::config::{Keyword, show_duration};
 use crate::exchange::OverheardPoll;
 
+/// Hears a master that polls each second or two. A rarer one stops the search when it is heard.
 const GLANCE: Duration = Duration::from_secs(3);
 /// The bytes of a read.
 const REQUEST_SIZE: u64 = 8;
@@ -29,36 +30,29 @@ pub fn detect(
     if !bus.link.medium().has_line() {
         return Ok(None);
     }
-    let failure = |(why, outage)| Failure::Runtime(advise(why, outage));
-    let speeds = args.options.speeds_to_hear(&bus, draft.has_speed())?;
-    let mut heard_frames = false;
-    let mut may_be_master = false;
-    if !bus.listen_only {
-        tell("Listening for another master.");
-        let counts = listen::hear(&bus, speeds[0], GLANCE).map_err(failure)?.counts;
-        if listen::is_silence(counts) {
-            return Ok(None);
-        }
-        heard_frames = counts.frames > 0;
-        // At a wrong speed, a master's frames are noise. A converter's greeting may be as long.
-        may_be_master = bus.link.serial().is_some() && counts.noise_bytes >= REQUEST_SIZE;
-        tell("The line is not silent, so nothing is sent. Listening further.");
+    let failure = |trouble| not_open(trouble, STOP_FIRST);
+    let speeds = args.options.speeds(&bus, !args.port.has_speed())?;
+    let listen = || listen::find(&bus, &speeds, args.duration).map_err(failure);
+    if bus.listen_only {
+        return listen()?.traffic(args.duration).map(Some);
     }
-    match listen::find(&bus, &speeds, args.duration).map_err(failure)? {
-        LineUse::Master(traffic) => Ok(Some(traffic)),
-        verdict if bus.listen_only || heard_frames => verdict.traffic(args.duration).map(Some),
-        verdict => {
-            // A few bytes and then silence are a glitch, or a converter's greeting.
-            let is_harmless = matches!(verdict, LineUse::Silence) && !may_be_master;
-            let question =
-                "That was noise, or a master that rtugate does not understand. Send anyway?";
-            if dialogue.confirm(question, is_harmless)? {
-                Ok(None)
-            } else {
-                verdict.traffic(args.duration).map(Some)
-            }
-        }
+    tell("Listening for another master.");
+    let glance = listen::hear(&bus, speeds[0], GLANCE).map_err(failure)?.counts;
+    if listen::is_silence(glance) {
+        return Ok(None);
     }
+    tell("The line is not silent, so nothing is sent. Listening further.");
+    let verdict = listen()?;
+    let heard_frames = glance.frames > 0 || matches!(verdict, LineUse::Master(_));
+    // At a wrong speed, a master's frames are noise. A converter's greeting may be as long.
+    let may_be_master = bus.link.serial().is_some() && glance.noise_bytes >= REQUEST_SIZE;
+    // A few bytes and then silence are a glitch, or a converter's greeting.
+    let is_harmless = matches!(verdict, LineUse::Silence) && !may_be_master;
+    let question = "That was noise, or a master that rtugate does not understand. Send anyway?";
+    if !heard_frames && dialogue.confirm(question, is_harmless)? {
+        return Ok(None);
+    }
+    verdict.traffic(args.duration).map(Some)
 }
 
 /// Fills `draft`, and returns the first item of each read that was answered.
@@ -76,7 +70,7 @@ pub fn offer_listening(
         return Err(Failure::Runtime(message.to_owned()));
     }
     let polls = &traffic.hearing.polls;
-    traffic.speed.into_iter().for_each(|speed| draft.set_speed(speed));
+    draft.set_speed(traffic.speed);
     draft.set("listen_only", true);
     draft.suggest("cache", show_duration(cache(polls, listened)));
     draft.slaves =

@@ -9,22 +9,27 @@ mod next;
 mod slaves;
 mod target;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use super::doctor::{self, RootFolder};
+use super::doctor::{self, Machine};
 use super::output::{print, tell};
-use super::{Failure, client, scan, settings};
+use super::settings::PortFlags;
+use super::{Failure, client, scan};
 use crate::config::{self, DEFAULT_PATH, Sources};
-use crate::exchange::Outage;
 use dialogue::Dialogue;
 use draft::Draft;
-use next::Start;
 use target::Target;
+
+/// What the user can do if a gateway has the link.
+const STOP_FIRST: &str = "first run `sudo systemctl stop rtugate`";
 
 #[derive(clap::Args)]
 #[command(after_help = "Only reads are sent. Example: sudo rtugate setup")]
+#[command(mut_arg("device", |it| it.help("A serial port, tcp://HOST:PORT or rtu-over-tcp://HOST:PORT [default: the likeliest port]")))]
+#[command(mut_arg("baud", |it| it.help("The line's speed [default: the first at which a slave answers]")))]
+#[command(mut_arg("mode", |it| it.help("Data bits, parity and stop bits, such as 8N1")))]
 pub struct Args {
     /// Ask nothing, and take every suggestion
     #[arg(short, long)]
@@ -35,21 +40,8 @@ pub struct Args {
     /// Replace a file that was edited, and keep it as FILE.old
     #[arg(long)]
     force: bool,
-    /// A serial port, tcp://HOST:PORT or rtu-over-tcp://HOST:PORT [default: the likeliest port]
-    #[arg(long, value_name = "PATH")]
-    device: Option<String>,
-    /// The line's speed [default: the first at which a slave answers]
-    #[arg(long, value_name = "RATE")]
-    baud: Option<String>,
-    /// Data bits, parity and stop bits, such as 8N1
-    #[arg(long)]
-    mode: Option<String>,
-    /// Who switches the RS-485 driver: auto, kernel, rts or gpio [default: auto]
-    #[arg(long, value_name = "WHO")]
-    direction: Option<String>,
-    /// Any other setting of the bus, such as gpio_line=GPIO4
-    #[arg(long, value_name = "KEY=VALUE", value_parser = settings::assignment)]
-    set: Vec<(String, String)>,
+    #[command(flatten)]
+    port: PortFlags,
     /// Where clients will connect
     #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:502")]
     listen: String,
@@ -69,21 +61,21 @@ pub struct Args {
     root: PathBuf,
 }
 
-pub fn run(args: &Args) -> Result<(), Failure> {
+pub fn run(mut args: Args) -> Result<(), Failure> {
     let dialogue = Dialogue::new(args.yes)?;
     let output = Sources::new(args.output.clone(), Vec::new()).file;
     let target = Target::claim(&output.unwrap_or(DEFAULT_PATH.into()), args.force, &dialogue)?;
 
-    let tree = RootFolder::new(&args.root);
-    let mut draft = args.draft(&device(args, &tree, &dialogue)?);
-    doctor::examine(&tree, &draft.config()?, &mut |finding| tell(finding.to_string().trim_end()));
-    tell("");
-    let readings = match master::detect(args, &draft, &dialogue)? {
+    let machine = Machine::new(&args.root);
+    args.port.device = Some(device(&args, &machine, &dialogue)?);
+    let mut draft = Draft::new(&args.port, &args.listen, &args.http);
+    tell(doctor::report(&doctor::examine(&machine, &draft.config()?)));
+    let readings = match master::detect(&args, &draft, &dialogue)? {
         Some(traffic) => master::offer_listening(&traffic, args.duration, &mut draft, &dialogue)?,
-        None => slaves::find(args, &mut draft, &dialogue)?,
+        None => slaves::find(&args, &mut draft, &dialogue)?,
     };
 
-    let text = draft.text();
+    let text = draft.text()?;
     let config = config::parse(&text, &target.path, &[])?;
     let kept = target.save(&text)?;
     tell(format_args!("\nWrote {}.", target.path.display()));
@@ -91,32 +83,21 @@ pub fn run(args: &Args) -> Result<(), Failure> {
         tell(format_args!("The old file is now {}.", kept.display()));
     }
 
-    let is_the_services = tree.system().service_installed
-        && tree.path(DEFAULT_PATH).canonicalize().is_ok_and(|path| path == target.path);
-    let started = if is_the_services { offer_service(&tree, &dialogue) } else { Ok(Start::ByHand) };
-    let start = *started.as_ref().unwrap_or(&Start::AsService);
-    print(next::text(&config, &target.path, start, &readings))?;
+    let is_the_services = machine.has_service()
+        && machine.path(DEFAULT_PATH).canonicalize().is_ok_and(|path| path == target.path);
+    let started = if is_the_services { offer_service(&machine, &dialogue) } else { Ok(false) };
+    let start = (!matches!(started, Ok(true))).then(|| next::start(&target.path, is_the_services));
+    print(next::text(&config, start, &readings))?;
     started.map(drop)
 }
 
-/// What the demo prints for its line.
-pub fn invitation(line: &Path) -> String {
-    format!(
-        "Five simulated devices wait on {line} at 9600 8N1. In another terminal, run:\n\n  \
-         {} setup --device {line} --listen 127.0.0.1:5502 --http 127.0.0.1:9502 --output demo.toml\n\n\
-         Ctrl-C stops them.\n",
-        next::program(),
-        line = line.display()
-    )
-}
-
-fn device(args: &Args, tree: &RootFolder, dialogue: &Dialogue) -> Result<String, Failure> {
-    if let Some(device) = &args.device {
+fn device(args: &Args, machine: &Machine, dialogue: &Dialogue) -> Result<String, Failure> {
+    if let Some(device) = &args.port.device {
         // The service runs in another folder. Links stay, since they are the names that last.
         let absolute = std::path::absolute(device).ok().filter(|path| path.exists());
         return Ok(absolute.map_or_else(|| device.clone(), |path| path.display().to_string()));
     }
-    let ports = doctor::candidates(&tree.system());
+    let ports = doctor::candidates(machine);
     if ports.is_empty() {
         let message = "found no serial port. Plug the adapter in, or name a port or \
                        tcp://HOST:PORT with --device";
@@ -125,22 +106,11 @@ fn device(args: &Args, tree: &RootFolder, dialogue: &Dialogue) -> Result<String,
     dialogue.choose_port(&ports)
 }
 
-/// Adds the cure to the reason why the link did not open.
-fn advise(why: String, outage: Outage) -> String {
-    match outage {
-        Outage::Held | Outage::HangsUp => {
-            format!("{why}. If the gateway has it, first run `sudo systemctl stop rtugate`")
-        }
-        _ => why,
-    }
-}
-
-fn offer_service(tree: &RootFolder, dialogue: &Dialogue) -> Result<Start, Failure> {
-    let has_systemd = tree.has("/run/systemd/system");
-    if !has_systemd
-        || !dialogue.confirm("Restart the service, and start it at every boot?", true)?
-    {
-        return Ok(Start::AsService);
+/// Says whether the service was started.
+fn offer_service(machine: &Machine, dialogue: &Dialogue) -> Result<bool, Failure> {
+    let question = "Restart the service, and start it at every boot?";
+    if !machine.has("/run/systemd/system") || !dialogue.confirm(question, true)? {
+        return Ok(false);
     }
     for verb in ["enable", "restart"] {
         let why = match Command::new("systemctl").args([verb, "rtugate"]).status() {
@@ -154,18 +124,5 @@ fn offer_service(tree: &RootFolder, dialogue: &Dialogue) -> Result<Start, Failur
         )));
     }
     tell("The service is running.");
-    Ok(Start::Done)
-}
-
-impl Args {
-    fn draft(&self, device: &str) -> Draft {
-        let mut draft = Draft::new(&self.listen, &self.http);
-        draft.set("device", device);
-        let named = [("baud", &self.baud), ("mode", &self.mode), ("direction", &self.direction)];
-        let named = named.into_iter().filter_map(|(key, value)| Some((key, value.as_ref()?)));
-        for (key, value) in named.chain(self.set.iter().map(|(key, value)| (key.trim(), value))) {
-            draft.set(key, value);
-        }
-        draft
-    }
+    Ok(true)
 }

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use crate::cli::net::reachable;
+use crate::cli::output::program;
 use crate::config::{Config, DEFAULT_PATH, Keyword};
 use crate::protocol::request::Table;
 
@@ -18,32 +19,21 @@ pub struct Reading {
     pub refused: bool,
 }
 
-/// How the gateway gets to run.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Start {
-    Done,
-    AsService,
-    ByHand,
+/// The command that starts a gateway on `file`.
+pub fn start(file: &Path, is_the_services: bool) -> String {
+    match shlex::try_quote(&file.to_string_lossy()) {
+        _ if is_the_services => {
+            "sudo systemctl enable rtugate && sudo systemctl restart rtugate".into()
+        }
+        Ok(file) if file != DEFAULT_PATH => format!("{} run --config {file}", program()),
+        _ => format!("{} run", program()),
+    }
 }
 
-/// Under `cargo run`, rtugate is not on the PATH.
-pub fn program() -> String {
-    std::env::args_os().next().unwrap_or_else(|| "rtugate".into()).display().to_string()
-}
-
-pub fn text(config: &Config, file: &Path, start: Start, readings: &[Reading]) -> String {
+/// `start` is `None` if the gateway runs already.
+pub fn text(config: &Config, start: Option<String>, readings: &[Reading]) -> String {
     let (program, mut text) = (program(), "\nNext:\n\n".to_owned());
-    let file = file.to_string_lossy();
-    text += &match (start, shlex::try_quote(&file)) {
-        (Start::Done, _) => String::new(),
-        (Start::AsService, _) => {
-            "  sudo systemctl enable rtugate && sudo systemctl restart rtugate\n".into()
-        }
-        (Start::ByHand, Ok(file)) if file != DEFAULT_PATH => {
-            format!("  {program} run --config {file}\n")
-        }
-        (Start::ByHand, _) => format!("  {program} run\n"),
-    };
+    text.extend(start.map(|command| format!("  {command}\n")));
     let Some(modbus) = config.listeners.iter().find_map(|it| it.address) else { return text };
     if let Some(Reading { unit, table, offset, .. }) = readings.iter().min_by_key(|it| it.refused) {
         let (gateway, table) = (reachable(modbus), table.word());
@@ -84,16 +74,15 @@ fn home_assistant(gateway: SocketAddr, readings: &[Reading]) -> String {
 fn entity(Reading { unit, table, offset, refused }: &Reading) -> String {
     let word = table.word();
     let remark = if *refused { "   # the slave refused this offset" } else { "" };
-    let lines = [
-        Some(format!("device_address: {unit}")),
-        Some(format!("address: {offset}{remark}")),
-        Some(format!("input_type: {}", if word == "discrete" { "discrete_input" } else { word })),
-        (!table.has_bits()).then(|| "data_type: uint16".to_owned()),
-        Some("scan_interval: 15".to_owned()),
-    ];
-    let lines: String =
-        lines.into_iter().flatten().map(|line| format!("        {line}\n")).collect();
-    format!("      - name: Unit {unit} {word} {offset}\n{lines}")
+    let input_type = if word == "discrete" { "discrete_input" } else { word };
+    let data_type = if table.has_bits() { "" } else { "        data_type: uint16\n" };
+    format!(
+        "      - name: Unit {unit} {word} {offset}
+        device_address: {unit}
+        address: {offset}{remark}
+        input_type: {input_type}
+{data_type}        scan_interval: 15\n"
+    )
 }
 
 /// The address under which another machine reaches a listener.
