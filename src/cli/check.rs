@@ -1,7 +1,8 @@
 //! `rtugate check`
 
+use super::output::warn;
 use super::settings::Settings;
-use super::{Failure, print, tell};
+use super::{Failure, print};
 use crate::config::{Broadcast, Config, Keyword, Listener, Map, Ranges};
 use crate::protocol::BROADCAST;
 use crate::route::{Route, Router};
@@ -9,10 +10,8 @@ use crate::route::{Route, Router};
 pub fn run(settings: &Settings) -> Result<(), Failure> {
     let config = settings.sources().load()?;
     let certificates = crate::service::certificates(&config)?;
-    for warning in certificates.iter().flatten().flat_map(|tls| tls.warnings()) {
-        tell(format_args!("warning: {warning}"));
-    }
-    config.warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
+    certificates.iter().flatten().flat_map(|tls| tls.warnings()).for_each(warn);
+    config.warnings.iter().for_each(warn);
     print(config.effective.clone() + &layouts(&config) + &broadcasts(&config))
 }
 

@@ -9,6 +9,7 @@ use super::wire_time;
 const PIECE: Duration = Duration::from_micros(500);
 /// Lateness inside a reply that a gateway may take for its end.
 pub const STALL: Duration = Duration::from_millis(10);
+/// A bound on memory.
 const MAX_SENDING: usize = 4096;
 
 /// One burst of a slave, or the echo of a request.

@@ -4,7 +4,6 @@ mod devices;
 pub mod faults;
 pub mod line;
 mod master;
-pub mod pollers;
 
 #[cfg(test)]
 mod line_tests;

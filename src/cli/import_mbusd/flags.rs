@@ -4,8 +4,7 @@ use std::fmt;
 use std::path::Path;
 
 use super::parse::{Mbusd, excerpt};
-use super::pasted::{CommandLine, mistake};
-use crate::config::Error;
+use crate::config::{self, Error};
 
 const SWITCHES: &str = "dStrb";
 const WITH_VALUE: &str = "cpsmyYAPCNRWTvL";
@@ -66,30 +65,34 @@ fn filled_in(word: &str) -> Result<&str, String> {
     Err(format!("`{}` has {cure}", excerpt(word)))
 }
 
-pub fn apply(command: &CommandLine, mbusd: &mut Mbusd) -> Result<(), Error> {
+pub fn apply(flags: &[Flag], in_container: bool, mbusd: &mut Mbusd) -> Result<(), Error> {
     // The command line is known, so there is no need to guess what the service template would add.
     mbusd.instance = None;
     mbusd.has_command_line = true;
-    if command.flags.is_empty() {
+    if flags.is_empty() {
         mbusd.remark("the command line has no flag of mbusd's");
     }
-    if command.in_container {
+    if in_container {
         mbusd.remark(
             "the device and the port are those inside the container. mbusd's own image also reads \
              /etc/mbusd.conf: if a file is mounted there, name that file before the command line",
         );
     }
-    for flag in &command.flags {
+    for flag in flags {
         if flag.letter == 'c' {
-            mbusd.read_file(Path::new(&flag.value))?;
+            let path = Path::new(&flag.value);
+            mbusd.read_text(&config::read_text(path)?, path)?;
         }
         for (key, value) in settings(flag) {
-            mbusd
-                .set_by_flag(key, &value, flag)
-                .map_err(|why| mistake(format!("{flag}: {why}")))?;
+            let set = mbusd.set_by_flag(key, &value, flag);
+            set.map_err(|why| mistake(format!("{flag}: {why}")))?;
         }
     }
     Ok(())
+}
+
+pub fn mistake(message: impl fmt::Display) -> Error {
+    Error::at("mbusd's command line", message)
 }
 
 /// The lines of a file that would do the same.

@@ -42,8 +42,7 @@ pub fn run(Args { arguments }: Args) -> Result<(), Failure> {
         rest = after;
     }
     if !rest.is_empty() {
-        let command = pasted::command(rest.iter().map(|word| word.to_string_lossy()))?;
-        flags::apply(&command, &mut mbusd)?;
+        pasted::apply(rest.iter().map(|word| word.to_string_lossy()), &mut mbusd)?;
     }
     let translation = translate::translate(&mbusd);
     config::parse(&translation.text, Path::new("the imported configuration"), &[])?;
@@ -61,7 +60,7 @@ fn read_file(path: &Path, mbusd: &mut Mbusd) -> Result<(), config::Error> {
         let cure = "Give mbusd's own file, or the line that starts mbusd, in quotes";
         config::Error::at(path.display(), format!("{why}. {cure}"))
     })?;
-    flags::apply(&pasted::command([line].iter())?, mbusd)
+    pasted::apply([line].iter(), mbusd)
 }
 
 /// Whether an argument names a file to read, rather than beginning a command line.

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 
 use super::value::MbusdValue;
-use crate::config::{self, Error, Polarity};
+use crate::config::{Error, Polarity};
 use crate::protocol::timing::Mode;
 
 const KEYS: &str = "device, speed, mode, enable_rs485, trx_control, trx_sysfile, address, port, \
@@ -77,10 +77,6 @@ impl Default for Mbusd {
 }
 
 impl Mbusd {
-    pub fn read_file(&mut self, path: &Path) -> Result<(), Error> {
-        self.read_text(&config::read_text(path)?, path)
-    }
-
     /// A later line wins over an earlier one, and only a whole line can be a comment.
     pub fn read_text(&mut self, text: &str, path: &Path) -> Result<(), Error> {
         let mut settings = (1..)

@@ -1,7 +1,7 @@
 //! Finds mbusd's own arguments in a line from a shell, a unit, a compose file or a Dockerfile.
 
-use super::flags::{self, Flag};
-use super::parse::excerpt;
+use super::flags::{self, mistake};
+use super::parse::{Mbusd, excerpt};
 use crate::config::Error;
 
 /// What the lines of a compose file or Dockerfile begin with.
@@ -9,22 +9,18 @@ const CONTAINER_LABELS: [&str; 4] = ["command:", "entrypoint:", "CMD", "ENTRYPOI
 /// What web pages and word processors make of a hyphen.
 const DASHES: [char; 4] = ['\u{2011}', '\u{2013}', '\u{2014}', '\u{2212}'];
 
-pub struct CommandLine {
-    pub flags: Vec<Flag>,
-    pub in_container: bool,
-}
-
-pub fn command(arguments: impl Iterator<Item = impl AsRef<str>>) -> Result<CommandLine, Error> {
+pub fn apply(
+    arguments: impl Iterator<Item = impl AsRef<str>>,
+    mbusd: &mut Mbusd,
+) -> Result<(), Error> {
     let mut words = Vec::new();
     for argument in arguments {
         split(&plain(argument.as_ref()), &mut words).map_err(mistake)?;
     }
     let mut words: Vec<String> = words.into_iter().flat_map(part_semicolon).collect();
     let labelled = words.first().is_some_and(|word| CONTAINER_LABELS.contains(&&**word));
-    if labelled {
-        words = unlist(&words[1..]).map_err(mistake)?;
-    } else if words.first().is_some_and(|word| word.starts_with('[')) {
-        words = unlist(&words).map_err(mistake)?;
+    if labelled || words.first().is_some_and(|word| word.starts_with('[')) {
+        words = unlist(&words[usize::from(labelled)..]).map_err(mistake)?;
     }
     let in_container = labelled || words.iter().any(|word| word == "docker" || word == "podman");
 
@@ -47,7 +43,7 @@ pub fn command(arguments: impl Iterator<Item = impl AsRef<str>>) -> Result<Comma
             return Err(mistake("it starts mbusd more than once. Import each by itself"));
         }
         match flags::read(own) {
-            Ok(flags) => return Ok(CommandLine { flags, in_container }),
+            Ok(flags) => return flags::apply(&flags, in_container, mbusd),
             Err(message) => problem = message,
         }
         if bare {
@@ -55,10 +51,6 @@ pub fn command(arguments: impl Iterator<Item = impl AsRef<str>>) -> Result<Comma
         }
     }
     Err(mistake(problem))
-}
-
-pub fn mistake(message: impl std::fmt::Display) -> Error {
-    Error::at("mbusd's command line", message)
 }
 
 pub fn has_flags(text: &str) -> bool {

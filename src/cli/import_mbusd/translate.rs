@@ -5,9 +5,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::parse::{Mbusd, Trx, excerpt};
+use crate::cli::output::quoted;
 use crate::config::{Keyword, Polarity, show_duration};
 
 const WIDTH: usize = 96;
+/// The default of `address` under `[http]`.
 const HTTP_PORT: u16 = 9502;
 
 #[derive(Default)]
@@ -192,9 +194,8 @@ impl Translation {
         self.text += &format!("{key} = {value}\n");
     }
 
-    /// Without control characters, JSON and TOML write a string alike.
     fn quoted(&mut self, key: &str, value: impl Display) {
-        self.plain(key, serde_json::Value::from(value.to_string()));
+        self.plain(key, quoted(value));
     }
 
     fn comment(&mut self, text: impl Display) {

@@ -1,5 +1,7 @@
 //! `rtugate demo`: the real gateway on a simulated line.
 
+mod pollers;
+
 use std::net::SocketAddr;
 use std::path::Path;
 
@@ -54,10 +56,9 @@ const MAPS: [(&str, &str, &str, &str); 5] = [
 pub fn run(args: Args) -> Result<(), Failure> {
     let Args { faults, listen_only, .. } = args;
     let line = if listen_only { sim::plug_with_master() } else { sim::plug(faults) };
+    let cure = "It needs /dev/ptmx, and devpts on /dev/pts";
     let line = line.map_err(|error| {
-        Failure::Runtime(format!(
-            "cannot make the simulated line: {error}. It needs /dev/ptmx, and devpts on /dev/pts"
-        ))
+        Failure::Runtime(format!("cannot make the simulated line: {error}. {cure}"))
     })?;
     if args.line_only {
         let (program, line) = (program(), line.path().display());
@@ -80,7 +81,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
 
     let ready = move |bound: Bound| {
         let Some(modbus) = bound.listeners.first().copied().map(reachable) else { return };
-        if let Err(error) = sim::pollers::start(modbus, faults) {
+        if let Err(error) = pollers::start(modbus, faults) {
             warn(format_args!("the demo runs without its own polls: {error}"));
         }
         // The gateway is of use even if nobody can read this.
