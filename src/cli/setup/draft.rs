@@ -69,12 +69,15 @@ impl Draft {
 
     /// The settings without the slaves. A mistake is laid at the flag that made it.
     pub fn config(&self) -> Result<Config, Failure> {
-        let mut whole = self.clone();
-        // Only listening shows which `cache` suits a bus that requires one.
-        if self.keys.iter().any(|it| it.key == "listen_only" && it.value == "true") {
-            whole.suggest("cache", "1s");
-        }
-        let of_bus = whole.keys.iter().map(|it| it.to_override(Some(config::DEFAULT_NAME)));
+        // Only listening shows which `cache` suits a listen-only bus, which requires one.
+        let mut cached = self.clone();
+        cached.suggest("cache", "1s");
+        let config = cached.parse()?;
+        if config.buses.iter().any(|bus| bus.listen_only) { Ok(config) } else { self.parse() }
+    }
+
+    fn parse(&self) -> Result<Config, Failure> {
+        let of_bus = self.keys.iter().map(|it| it.to_override(Some(config::DEFAULT_NAME)));
         let addresses = [("--listen", "listen", &self.listen), ("--http", "http", &self.http)];
         let addresses = addresses.map(|(flag, key, value)| Override::new(flag, key, value));
         Ok(config::parse("", Path::new(""), &of_bus.chain(addresses).collect::<Vec<_>>())?)
@@ -126,5 +129,10 @@ mod tests {
         }
         let written = config::parse(&draft.text().unwrap(), Path::new("new.toml"), &[]).unwrap();
         assert_eq!(written.buses, draft.config().unwrap().buses);
+        assert_eq!(written.buses[0].defaults.cache, None);
+
+        draft.keys.truncate(1);
+        draft.set("listen_only", "yes");
+        assert!(draft.config().unwrap().buses[0].listen_only);
     }
 }
