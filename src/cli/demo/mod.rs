@@ -1,11 +1,13 @@
 //! `rtugate demo`: the real gateway on a simulated line.
 
+mod pollers;
+
 use std::net::SocketAddr;
 use std::path::Path;
 
 use super::Failure;
 use super::net::reachable;
-use super::output::{print, warn};
+use super::output::{print, program, warn};
 use crate::config::{self, Override};
 use crate::service::{self, Bound};
 use crate::sim;
@@ -54,13 +56,17 @@ const MAPS: [(&str, &str, &str, &str); 5] = [
 pub fn run(args: Args) -> Result<(), Failure> {
     let Args { faults, listen_only, .. } = args;
     let line = if listen_only { sim::plug_with_master() } else { sim::plug(faults) };
+    let cure = "It needs /dev/ptmx, and devpts on /dev/pts";
     let line = line.map_err(|error| {
-        Failure::Runtime(format!(
-            "cannot make the simulated line: {error}. It needs /dev/ptmx, and devpts on /dev/pts"
-        ))
+        Failure::Runtime(format!("cannot make the simulated line: {error}. {cure}"))
     })?;
     if args.line_only {
-        print(super::setup::invitation(line.path()))?;
+        let (program, line) = (program(), line.path().display());
+        print(format_args!(
+            "Five simulated devices wait on {line} at 9600 8N1. In another terminal, run:\n\n  \
+             {program} setup --device {line} --listen 127.0.0.1:5502 --http 127.0.0.1:9502 --output demo.toml\n\n\
+             Ctrl-C stops them.\n"
+        ))?;
         loop {
             std::thread::park();
         }
@@ -75,7 +81,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
 
     let ready = move |bound: Bound| {
         let Some(modbus) = bound.listeners.first().copied().map(reachable) else { return };
-        if let Err(error) = sim::pollers::start(modbus, faults) {
+        if let Err(error) = pollers::start(modbus, faults) {
             warn(format_args!("the demo runs without its own polls: {error}"));
         }
         // The gateway is of use even if nobody can read this.
@@ -144,9 +150,7 @@ fn welcome(
         text += "  Another master polls them. The gateway sends nothing, and serves what it overhears.\n";
     }
 
-    // Under `cargo run`, rtugate is not on the PATH.
-    let program = std::env::args_os().next().unwrap_or_else(|| "rtugate".into());
-    let (program, host, port) = (program.display(), modbus.ip(), modbus.port());
+    let (program, host, port) = (program(), modbus.ip(), modbus.port());
     let switch = if listen_only { "" } else { " and switch a relay on unit 1" };
     text += &format!(
         "\nIn another terminal, read some inputs{switch}:\n\n  \
