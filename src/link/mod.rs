@@ -4,7 +4,6 @@
 //! `docs/architecture.md` says what else to check.
 
 pub mod serial;
-mod stream;
 mod sys;
 mod tap;
 mod task_timer;

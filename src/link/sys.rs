@@ -4,10 +4,8 @@
 use std::ffi::c_int;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use std::path::Path;
-use std::sync::Arc;
 
 use rustix::io::{Errno, Result};
-use socket2::Socket;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -22,12 +20,6 @@ pub fn open(device: &Path, baud: u32) -> tokio_serial::Result<OwnedFd> {
 pub fn register(fd: BorrowedFd<'_>, interest: Interest) -> Option<AsyncFd<BorrowedFd<'_>>> {
     // SAFETY: the result holds the borrow, so the descriptor stays open and the same while it lives.
     unsafe { AsyncFd::register_with_interest(fd, interest) }.ok()
-}
-
-/// The same for as long as the result lives.
-pub fn register_socket(socket: Arc<Socket>, interest: Interest) -> Option<AsyncFd<Arc<Socket>>> {
-    // SAFETY: the result shares the socket, so the descriptor stays open and the same while it lives.
-    unsafe { AsyncFd::register_with_interest(socket, interest) }.ok()
 }
 
 /// Runs `request` on `data`, and returns what the kernel left there.

@@ -1,7 +1,6 @@
 //! What [`super::Timer`] is to a thread, for a task of tokio's.
 
 use std::future::pending;
-use std::os::fd::BorrowedFd;
 use std::pin::Pin;
 use std::time::{Duration, Instant};
 
@@ -41,22 +40,21 @@ impl TaskTimer {
     }
 }
 
+/// The descriptor is registered for this wait only. So the link may close it between waits, and
+/// bytes that it left unread end the next wait too.
 async fn ready(watch: Option<Watch<'_>>) {
-    let is_watched = match watch {
-        Some(Watch::Stream(stream)) => stream.readable().await,
-        Some(Watch::Readable(fd)) => ready_once(fd, Interest::READABLE | Interest::ERROR).await,
-        Some(Watch::Writable(fd)) => ready_once(fd, Interest::WRITABLE | Interest::ERROR).await,
-        None => pending().await,
+    let (fd, interest) = match watch {
+        Some(Watch::Readable(fd)) => (fd, Interest::READABLE | Interest::ERROR),
+        Some(Watch::Writable(fd)) => (fd, Interest::WRITABLE | Interest::ERROR),
+        None => return pending().await,
     };
-    if !is_watched {
+    let is_ready = match sys::register(fd, interest) {
+        Some(fd) => fd.ready(interest).await.is_ok(),
+        None => false,
+    };
+    if !is_ready {
         sleep(UNWATCHED).await;
     }
-}
-
-/// The descriptor is registered for this wait only, so the link may close it between waits.
-async fn ready_once(fd: BorrowedFd<'_>, interest: Interest) -> bool {
-    let Some(fd) = sys::register(fd, interest) else { return false };
-    fd.ready(interest).await.is_ok()
 }
 
 #[cfg(test)]
@@ -85,24 +83,6 @@ mod tests {
             assert_eq!(start.elapsed().as_secs(), ends);
         }
         assert!(timeout(LONG, timer.wait(&woken, None, None)).await.is_err());
-    }
-
-    #[tokio::test]
-    async fn a_stream_ends_a_wait_for_new_bytes_for_those_left_unread_and_for_its_end() {
-        let (mut timer, woken) = (TaskTimer::new(), Notify::new());
-        let (ours, mut theirs) = UnixStream::pair().unwrap();
-        ours.set_nonblocking(true).unwrap();
-        let stream = crate::link::stream::Stream::new(std::os::fd::OwnedFd::from(ours).into());
-        let mut read = async |limit| {
-            timeout(limit, timer.wait(&woken, Some(Watch::Stream(&stream)), None)).await.ok()?;
-            stream.read(&mut [0; 2]).ok()
-        };
-        theirs.write_all(b"abc").unwrap();
-        assert_eq!([read(LONG).await, read(LONG).await], [Some(2), Some(1)]);
-        assert_eq!(read(Duration::from_millis(20)).await, None);
-        theirs.write_all(b"d").unwrap();
-        drop(theirs);
-        assert_eq!([read(LONG).await, read(LONG).await], [Some(1), Some(0)]);
     }
 
     #[tokio::test]

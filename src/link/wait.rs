@@ -7,15 +7,11 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
-use super::stream::Stream;
-
 /// What a descriptor must become to end a [`Timer::wait`]. An error on it does so too.
 #[derive(Clone, Copy)]
 pub enum Watch<'a> {
     Readable(BorrowedFd<'a>),
     Writable(BorrowedFd<'a>),
-    /// Like `Readable`, but cheaper for a task. The stream must be read after each wait.
-    Stream(&'a Stream),
 }
 
 /// Lets other threads end a [`Timer::wait`].
@@ -91,7 +87,6 @@ impl Timer {
 fn sleep(waker: &Waker, watch: Option<Watch<'_>>, until: Option<Instant>) -> bool {
     let second = match watch.unwrap_or(waker.watch()) {
         Watch::Readable(fd) => PollFd::from_borrowed_fd(fd, PollFlags::IN),
-        Watch::Stream(stream) => PollFd::new(&stream.socket, PollFlags::IN),
         Watch::Writable(fd) => PollFd::from_borrowed_fd(fd, PollFlags::OUT),
     };
     let mut fds = [PollFd::new(&waker.0, PollFlags::IN), second];

@@ -9,7 +9,6 @@ use rustix::io::Errno;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use crate::link::serial::unsent;
-use crate::link::stream::Stream;
 
 /// A peer that has vanished is noticed in half a minute, even while no client asks.
 const KEEPALIVE: TcpKeepalive =
@@ -21,7 +20,7 @@ const BUFFER: usize = 8 * 1024;
 /// Dropping it resets the connection, and so does the end of the process. The kernel would
 /// otherwise go on retransmitting, and could deliver a write long after its client was told 0B.
 pub struct Connection {
-    pub stream: Stream,
+    socket: Socket,
     pub started: Instant,
 }
 
@@ -36,19 +35,19 @@ impl Connection {
         socket.set_linger(Some(Duration::ZERO))?;
         match socket.connect(&address.into()) {
             Err(error) if Errno::from_io_error(&error) != Some(Errno::INPROGRESS) => Err(error),
-            _ => Ok(Self { stream: Stream::new(socket), started: now }),
+            _ => Ok(Self { socket, started: now }),
         }
     }
 
     /// Whether the handshake is over.
     pub fn is_made(&self) -> io::Result<bool> {
-        let peer = self.stream.socket.peer_addr();
-        if let Some(error) = self.stream.socket.take_error()? {
+        let peer = self.socket.peer_addr();
+        if let Some(error) = self.socket.take_error()? {
             return Err(error);
         }
         let Ok(peer) = peer else { return Ok(false) };
         // On loopback, a socket that happens to get the port that it asks for connects to itself.
-        if peer == self.stream.socket.local_addr()? {
+        if peer == self.socket.local_addr()? {
             return Err(ErrorKind::ConnectionRefused.into());
         }
         Ok(true)
@@ -56,7 +55,7 @@ impl Connection {
 
     /// How many bytes have arrived, or `None` if the connection has ended.
     pub fn receive(&self, buffer: &mut [u8]) -> Option<usize> {
-        match self.stream.read(buffer) {
+        match rustix::io::read(&self.socket, buffer) {
             Ok(count @ 1..) => Some(count),
             Err(Errno::AGAIN | Errno::INTR) => Some(0),
             Ok(_) | Err(_) => None,
@@ -65,10 +64,7 @@ impl Connection {
 
     /// Whether the kernel took all of `frame`. It does not once a peer has long stopped reading.
     pub fn send(&self, frame: &[u8]) -> bool {
-        self.stream
-            .socket
-            .send_with_flags(frame, libc::MSG_NOSIGNAL)
-            .is_ok_and(|sent| sent == frame.len())
+        self.socket.send_with_flags(frame, libc::MSG_NOSIGNAL).is_ok_and(|sent| sent == frame.len())
     }
 
     /// Whether the peer has acknowledged all that was sent. A kernel that cannot say gets trust.
@@ -79,12 +75,12 @@ impl Connection {
     /// Has it end in the orderly way when it is dropped, unless something is still to be delivered.
     pub fn part_gently(&self) {
         if unsent(self.fd()) == Ok(0) {
-            let _ = self.stream.socket.set_linger(None);
+            let _ = self.socket.set_linger(None);
         }
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {
-        self.stream.socket.as_fd()
+        self.socket.as_fd()
     }
 }
 
@@ -95,7 +91,7 @@ mod tests {
     #[test]
     fn a_connection_has_no_delay_and_finds_a_dead_peer() {
         let device = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-        let Connection { stream: Stream { socket, .. }, .. } =
+        let Connection { socket, .. } =
             Connection::start(device.local_addr().unwrap(), Instant::now()).unwrap();
         assert!(socket.tcp_nodelay().unwrap() && socket.keepalive().unwrap());
         assert_eq!(socket.tcp_keepalive_time().unwrap(), Duration::from_secs(15));

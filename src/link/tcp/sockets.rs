@@ -72,7 +72,7 @@ impl Sockets for SystemSockets {
 
     fn watch(&self) -> Option<Watch<'_>> {
         match &self.connection {
-            Some(connection) => Some(Watch::Stream(&connection.stream)),
+            Some(connection) => Some(Watch::Readable(connection.fd())),
             None => self.dialer.watch(),
         }
     }
