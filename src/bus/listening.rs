@@ -8,16 +8,17 @@ use super::tapped::TappedLine;
 use super::worker::give_answer;
 use super::{Answer, Job};
 use crate::config;
-use crate::exchange::{BusEvent, Event, Outcome, Refusal, Source};
+use crate::exchange::{BusEvent, Outcome, Refusal, Source};
 use crate::link::Timer;
 use crate::protocol::{exception, request};
-use crate::telemetry::Telemetry;
+use crate::telemetry::{Deferred, Telemetry};
 
 /// The list of polls is reported at most this often. The page asks for it each second.
 const REPORT_PERIOD: Duration = Duration::from_millis(500);
 
 /// Serves `handle` until it has been stopped, and closes the link.
 pub fn run(handle: &Handle, config: config::Bus, telemetry: &Telemetry) {
+    let mut name = config.name.as_str().into();
     let (mut line, mut timer) = (TappedLine::new(config), Timer::for_this_thread());
     let (mut orders, mut is_stopping) = (Vec::new(), false);
     let (mut reported_at, mut report_due) = (None::<Instant>, None);
@@ -37,23 +38,23 @@ pub fn run(handle: &Handle, config: config::Bus, telemetry: &Telemetry) {
             line.overhearer.events.push(BusEvent::Polls(Arc::from(polls)));
             reported_at = Some(now);
         }
-        for event in std::mem::take(&mut line.overhearer.events) {
-            telemetry.record(Event::Bus(&line.overhearer.config().name, &event));
-        }
+        telemetry.defer(&name, line.overhearer.events.drain(..).map(Deferred::Bus));
         for order in orders.drain(..) {
             match order {
                 Order::Submit(job) => {
                     let (answer, refusal) = answer(&line, &job, now);
-                    give_answer(telemetry, &line.overhearer.config().name, job, answer, refusal);
+                    give_answer(telemetry, &name, job, answer, refusal);
                 }
                 Order::HalfClose(_) | Order::Close(_) => {}
                 Order::Reconfigure(config) => {
+                    name = config.name.as_str().into();
                     line.reconfigure(*config);
                     due = Some(now);
                 }
                 Order::Stop => (is_stopping, due) = (true, Some(now)),
             }
         }
+        telemetry.catch_up();
         if is_last {
             return;
         }

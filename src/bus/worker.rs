@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
+use tokio::task::yield_now;
 use tokio::time::timeout;
 
 use super::driver::Driver;
@@ -16,9 +17,9 @@ use super::engine::Engine;
 use super::handle::{Handle, Order, Reply, Ticket};
 use super::{Answer, Job, listening};
 use crate::config;
-use crate::exchange::{BusEvent, Event, Exchange, Refusal};
+use crate::exchange::{BusEvent, Refusal};
 use crate::link::{System, TaskTimer, Timer};
-use crate::telemetry::Telemetry;
+use crate::telemetry::{Deferred, Telemetry};
 
 /// The longest that a new bus waits for stopped ones to close their ports.
 const HANDOVER: Duration = Duration::from_secs(3);
@@ -41,7 +42,7 @@ struct Worker {
     handle: Handle,
     telemetry: Arc<Telemetry>,
     /// The bus's name and the length of its queue, as last reported.
-    name: String,
+    name: Arc<str>,
     waiting: usize,
     messages: Vec<Order>,
 }
@@ -75,7 +76,7 @@ async fn master(
     config: config::Bus,
     telemetry: Arc<Telemetry>,
 ) -> Result<(), Death> {
-    let (name, engine) = (config.name.clone(), Engine::new(config, Instant::now()));
+    let (name, engine) = (config.name.as_str().into(), Engine::new(config, Instant::now()));
     let mut moving = Some(Worker { engine, handle, telemetry, name, waiting: 0, messages: vec![] });
     while let Some(worker) = moving {
         moving = if worker.engine.config().link.medium().has_line() {
@@ -106,7 +107,10 @@ impl Worker {
             (Driver::new(System, &mut self.engine), Timer::for_this_thread());
         self.handle.set_has_thread(true);
         loop {
-            match self.round(&mut driver) {
+            let next = self.round(&mut driver);
+            self.give_answers();
+            self.telemetry.catch_up();
+            match next {
                 Next::Wait(until) => timer.wait(self.handle.waker(), driver.watch(), until),
                 Next::Move => return Some(self),
                 Next::End => return None,
@@ -118,7 +122,14 @@ impl Worker {
         let (mut driver, mut timer) = (Driver::new(System, &mut self.engine), TaskTimer::new());
         self.handle.set_has_thread(false);
         loop {
-            match self.round(&mut driver) {
+            let next = self.round(&mut driver);
+            if !self.engine.answers.is_empty() {
+                self.give_answers();
+                // The clients' tasks send the replies first.
+                yield_now().await;
+            }
+            self.telemetry.catch_up();
+            match next {
                 Next::Wait(until) => timer.wait(self.handle.notify(), driver.watch(), until).await,
                 Next::Move => return Some(self),
                 Next::End => return None,
@@ -134,7 +145,6 @@ impl Worker {
             let until = driver.turn(&mut self.engine, &alive);
             alive();
             self.report_events(driver);
-            self.give_answers();
             if is_last {
                 return Next::End;
             } else if driver.must_move(&self.engine) {
@@ -160,9 +170,10 @@ impl Worker {
     }
 
     fn report_events(&mut self, driver: &Driver<System>) {
-        let (is_renamed, waiting) = (self.name != self.engine.config().name, self.engine.waiting());
+        let (is_renamed, waiting) =
+            (*self.name != *self.engine.config().name, self.engine.waiting());
         if is_renamed {
-            self.name.clone_from(&self.engine.config().name);
+            self.name = self.engine.config().name.as_str().into();
             // Nothing is known yet under the new name.
             let status = driver.status().filter(|status| !self.engine.events.contains(status));
             self.engine.events.extend(status.cloned());
@@ -170,9 +181,7 @@ impl Worker {
         if std::mem::replace(&mut self.waiting, waiting) != waiting || is_renamed {
             self.engine.events.push(BusEvent::Queue(waiting));
         }
-        for event in self.engine.events.drain(..) {
-            self.telemetry.record(Event::Bus(&self.name, &event));
-        }
+        self.telemetry.defer(&self.name, self.engine.events.drain(..).map(Deferred::Bus));
     }
 
     fn give_answers(&mut self) {
@@ -182,23 +191,19 @@ impl Worker {
     }
 }
 
+/// [`Telemetry::catch_up`] must follow.
 pub(super) fn give_answer(
     telemetry: &Telemetry,
-    bus: &str,
+    bus: &Arc<str>,
     Job { ticket, address, request, .. }: Job<Ticket>,
     answer: Answer,
     refusal: Option<Refusal>,
 ) {
-    telemetry.record(Event::Exchange(Exchange {
-        client: &ticket.client,
-        unit: ticket.unit,
-        part_of: ticket.part_of,
-        route: Some((bus, address)),
-        request: &request,
-        answer: &answer,
-        refusal,
-        duration: ticket.asked.elapsed(),
-    }));
+    let Ticket { client, unit, part_of, asked, number, replies } = ticket;
+    let (reply, duration) = (Reply { number, answer: answer.clone() }, asked.elapsed());
+    let exchange =
+        Deferred::Exchange { client, unit, part_of, address, request, answer, refusal, duration };
+    telemetry.defer(bus, [exchange]);
     // This fails only if the client has gone.
-    let _ = ticket.replies.try_send(Reply { number: ticket.number, answer }.into());
+    let _ = replies.try_send(reply.into());
 }

@@ -104,7 +104,7 @@ impl Answer {
     }
 }
 
-/// A request with its answer, reported before the client gets that.
+/// A request with its answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Exchange<'a> {
     pub client: &'a Arc<Client>,
