@@ -14,10 +14,10 @@ use std::thread;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::runtime::Builder;
+use tokio::runtime::LocalRuntime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
-use tokio::task::{JoinSet, LocalSet};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
@@ -65,17 +65,12 @@ type Loaded = (Config, Vec<Option<Tls>>);
 pub fn run(
     config: Config,
     reload: impl Fn() -> Result<Config, config::Error> + Send + Sync + 'static,
-    ready: impl FnOnce(Bound) + 'static,
+    ready: impl FnOnce(Bound),
 ) -> Result<(), Error> {
     log::start(config.log)?;
-    let runtime = Builder::new_current_thread().enable_all().build()?;
-    let tasks = LocalSet::new();
-    // As a task of its own, it is not polled each time that a client is.
-    let result =
-        tasks.block_on(&runtime, tasks.spawn_local(serve(config, Arc::new(reload), ready)));
-    drop(tasks);
+    let result = LocalRuntime::new()?.block_on(serve(config, Arc::new(reload), ready));
     log::flush();
-    result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+    result
 }
 
 /// Loads each listener's certificates, which the configuration only names.
