@@ -2,7 +2,7 @@
 
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::{Error, Port, PortFault, holders};
 use crate::config;
@@ -48,16 +48,9 @@ impl SerialLink {
     }
 
     fn lose(&mut self, error: Error, news: &mut Vec<News>) {
-        let (pause, outage) = match error.cause {
-            // Each try toggles the port's signals, and the driver will not change its mind soon.
-            PortFault::Speed { .. } | PortFault::Direction(_) => {
-                (Duration::from_secs(10), Outage::Port)
-            }
-            // Each try searches all processes for the holder.
-            PortFault::Held(_) => (Duration::from_millis(750), Outage::Held),
-            _ => (Duration::from_millis(250), Outage::Port),
-        };
-        self.state = PortState::Closed { retry_at: Instant::now() + pause };
+        let is_held = matches!(error.cause, PortFault::Held(_));
+        let outage = if is_held { Outage::Held } else { Outage::Port };
+        self.state = PortState::Closed { retry_at: Instant::now() + error.cause.retry_after() };
         news.extend([News::Event(BusEvent::Down(error.to_string(), outage)), News::Lost]);
     }
 }
