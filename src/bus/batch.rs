@@ -48,6 +48,7 @@ impl<T> Batch<T> {
         let (request, form) = (leader.request(), leader.again().map_or(Form::Plain, |it| it.form));
         let span = mergeable_span(&leader).filter(|_| may_merge);
         let others = match span.map(Span::neighbours) {
+            _ if queues.length() == 0 => None,
             _ if leader.is_read() && leader.repeats().is_some() => {
                 Some(queues.asking_anything(address))
             }
@@ -130,5 +131,5 @@ pub fn share_of(whole: &Bytes, reply: &Bytes, part: &Bytes) -> Option<Bytes> {
 }
 
 fn mergeable_span<T>(Waiter { job, next_try, .. }: &Waiter<T>) -> Option<Span> {
-    Span::of(&job.request).filter(|_| job.profile.merge_reads && matches!(next_try, Try::First))
+    (job.profile.merge_reads && matches!(next_try, Try::First)).then(|| Span::of(&job.request))?
 }

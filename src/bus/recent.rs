@@ -21,6 +21,10 @@ impl<K: Ord, V, const MOST: usize> Recent<K, V, MOST> {
         self.entries.get(key).map(|(value, _)| value)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
     /// Counts as a use.
     pub fn touch(&mut self, key: K, new: impl FnOnce() -> V) -> &mut V {
         if self.entries.len() >= MOST && !self.entries.contains_key(&key) {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_rustls::server::TlsStream;
 
 use super::codec::Codec;
@@ -108,9 +108,9 @@ impl<S: Transport> Conversation<S> {
         };
         tokio::select! {
             biased;
-            result = timeout(WRITE_LIMIT, written) => {
-                result.map_err(|_| Departure::Stalled)?.map_err(|_| Departure::Reset)
-            }
+            result = written => result.map_err(|_| Departure::Reset),
+            // The timer is made only if the write has to wait.
+            () = async { sleep(WRITE_LIMIT).await } => Err(Departure::Stalled),
             why = self.session.handle.closed() => Err(why),
         }
     }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::rtu::{self, CrcOrder};
-use super::{Length, exception, reply, request};
+use super::{exception, reply, request};
 
 /// A reply that some slave may send.
 #[derive(Clone, Debug)]
@@ -59,10 +59,12 @@ impl Expected {
 
     /// The size of the RTU reply, where the request fixes it.
     pub fn size(&self) -> Option<usize> {
-        match reply::length(&self.header()[1..], Some(&self.request)) {
-            Length::Known(length) => Some(length + rtu::OVERHEAD),
-            Length::Pending | Length::Unknown => None,
-        }
+        let (request, function) = (Some(&self.request[..]), request::function(&self.request));
+        let length = match self.byte_count().map(u8::try_from) {
+            Some(Ok(count)) => reply::length(&[function, count], request),
+            _ => reply::length(&[function], request),
+        };
+        Some(length.known()? + rtu::OVERHEAD)
     }
 
     /// The byte count that the reply must have, where the request and `strict` fix it.

@@ -43,7 +43,7 @@ impl Framing {
             Self::Rtu => rtu::encode(address, pdu),
             Self::Ascii => ascii::encode(address, pdu),
             Self::Mbap => {
-                let mut frame = Vec::new();
+                let mut frame = Vec::with_capacity(mbap::HEADER + pdu.len());
                 mbap::Frame { transaction, unit: address, pdu }.encode(&mut frame);
                 frame
             }

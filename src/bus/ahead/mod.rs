@@ -84,10 +84,10 @@ impl Ahead {
     }
 
     fn key<T>(&self, read: &Job<T>, now: Instant) -> Option<(u8, Span)> {
-        let key = (
-            read.address,
-            Span::of(&read.request).filter(|_| read.profile.read_ahead != ReadAhead::Off)?,
-        );
+        if read.profile.read_ahead == ReadAhead::Off {
+            return None;
+        }
+        let key = (read.address, Span::of(&read.request)?);
         self.ranges
             .get(&key)
             .filter(|known| known.profile == read.profile && !known.is_forgotten(now))

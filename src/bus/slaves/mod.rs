@@ -364,8 +364,10 @@ impl Slaves {
 /// What clients' requests may cost.
 impl Slaves {
     fn doubts<T>(&self, job: &Job<T>) -> Option<(Ask, Group)> {
-        let (record, ask) = (self.records.get(&job.address)?, Ask::of(&job.request));
-        Some((ask, record.presence.doubts(ask, job.client, &job.profile)?))
+        let presence =
+            Some(&self.records.get(&job.address)?.presence).filter(|it| it.has_missed())?;
+        let ask = Ask::of(&job.request);
+        Some((ask, presence.doubts(ask, job.client, &job.profile)?))
     }
 
     /// `others_wait` says that another connection has a request ready that needs no ration.

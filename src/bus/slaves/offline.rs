@@ -70,6 +70,11 @@ impl Presence {
         self.is_offline || self.misses >= PERSISTENT
     }
 
+    /// Whether any miss still counts. If none does, no request is in doubt.
+    pub fn has_missed(&self) -> bool {
+        self.misses > 0 || !self.missed.is_empty() || !self.astray.is_empty()
+    }
+
     pub fn ignores(&self, ask: Ask) -> bool {
         self.missed.get(&ask).is_some_and(|strikes| strikes.count >= PERSISTENT)
     }

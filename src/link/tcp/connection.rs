@@ -1,6 +1,6 @@
 //! A socket to a device. Nothing here blocks.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
@@ -55,9 +55,9 @@ impl Connection {
 
     /// How many bytes have arrived, or `None` if the connection has ended.
     pub fn receive(&self, buffer: &mut [u8]) -> Option<usize> {
-        match rustix::io::read(&self.socket, buffer) {
+        match (&self.socket).read(buffer) {
             Ok(count @ 1..) => Some(count),
-            Err(Errno::AGAIN | Errno::INTR) => Some(0),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Some(0),
             Ok(_) | Err(_) => None,
         }
     }
