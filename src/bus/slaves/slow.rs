@@ -287,7 +287,8 @@ impl Lateness {
     }
 
     /// Pays a debt with a frame that is not the awaited reply, if it fits one. Returns what was
-    /// expected, and if the frame was late, its delay and its timeout.
+    /// expected, and if the frame was late, its delay and its timeout. Where it fits several, the
+    /// waits follow the longest delay and the report the shortest, since a request may have been lost.
     pub fn pay_with(
         &mut self,
         address: u8,
@@ -296,8 +297,11 @@ impl Lateness {
         began: Instant,
     ) -> Option<(Expected, Option<(Duration, Duration)>)> {
         let fits = |owed: &Owed| owed.reply.accepts(address, pdu);
-        let its = self.owed.iter().find(|owed| fits(owed) && id.is_none_or(|id| id == owed.id))?;
+        let mut debts = self.owed.iter().filter(|it| fits(it) && id.is_none_or(|id| id == it.id));
+        let its = debts.next()?;
         let (reply, delay, timeout) = (its.reply.clone(), its.delay(began), its.timeout);
+        let shortest =
+            debts.map(|it| it.delay(began)).filter(|it| *it > timeout).fold(delay, Ord::min);
         if its.origin == Origin::Stray {
             return Some((reply, None));
         }
@@ -313,7 +317,7 @@ impl Lateness {
         let others =
             self.owed.iter_mut().filter(|owed| id.is_none() && owed.reply.overlaps(&reply));
         others.for_each(Owed::wait_out);
-        Some((reply, Some((delay, timeout))))
+        Some((reply, Some((shortest, timeout))))
     }
 
     fn owe(&mut self, owed: Owed) {

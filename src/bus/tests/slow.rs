@@ -8,7 +8,7 @@ use super::ms;
 use super::script::{Script, healthy};
 use super::slaves::{answer, good, read, write};
 use super::world::{CONVERTER, TCP};
-use crate::exchange::Outcome;
+use crate::exchange::{BusEvent, Outcome};
 use crate::protocol::hex;
 
 /// A slave that takes so long, and either queues requests or misses them while it is busy.
@@ -47,6 +47,39 @@ fn up_to_ten_timeouts_no_request_gets_anothers_data_and_the_delay_is_named() {
                 script.pass(ms(if done.outcome == Outcome::Offline { 1500 } else { pause }));
             }
             let named = script.last_delay().unwrap_or_default();
+            assert!(named.abs_diff(ms(delay)) < ms(20), "{named:?} for {case}");
+        }
+    }
+}
+
+#[test]
+fn a_frame_that_is_lost_or_damaged_does_not_make_a_slow_slave_look_slower() {
+    for (delay, every) in [800, 1200, 2000].into_iter().flat_map(|it| [(it, 3), (it, 7)]) {
+        for (keys, is_lost) in
+            ["", "retry_silence = true"].into_iter().flat_map(|it| [(it, true), (it, false)])
+        {
+            let (mut script, mut asked) = (slow(keys, delay, true), 0);
+            let mut slave = std::mem::replace(&mut script.slaves, Box::new(healthy));
+            script.slaves = Box::new(move |a, pdu| {
+                let mut bursts = slave(a, pdu);
+                asked += 1;
+                match asked % every {
+                    0 if is_lost => bursts.clear(),
+                    0 => bursts[0].1[4] ^= 1,
+                    _ => {}
+                }
+                bursts
+            });
+            for offset in 0..60 {
+                script.ask(1, &read(offset % 4, 1));
+                script.pass(ms(100));
+            }
+            let delays = script.world.engine.events.iter().filter_map(|event| match *event {
+                BusEvent::Late { by, timeout, .. } => Some(by + timeout),
+                _ => None,
+            });
+            let named = delays.max().unwrap();
+            let case = format!("{delay} ms, every {every}, {keys:?}, lost: {is_lost}");
             assert!(named.abs_diff(ms(delay)) < ms(20), "{named:?} for {case}");
         }
     }
