@@ -8,14 +8,19 @@ use crate::exchange::BusEvent;
 use crate::link::{Host, Link, News, Watch};
 
 /// So many reads in a row at most, so that a device that never stops cannot hold up the timers.
-const MOST_READS: usize = 32;
+pub const MOST_READS: usize = 32;
+
+/// Notes the last `Up` or `Down` in `status`. A link repeats itself at each try, and the log should not.
+pub fn is_repeat(event: &BusEvent, status: &mut Option<BusEvent>) -> bool {
+    matches!(event, BusEvent::Up | BusEvent::Down(..))
+        && status.replace(event.clone()).as_ref() == Some(event)
+}
 
 pub struct Driver<H> {
     host: H,
     link: Box<dyn Link>,
     /// What `link` was made from.
     link_config: config::Link,
-    /// The last `Up` or `Down`. A link repeats itself at each try, and the log should not.
     status: Option<BusEvent>,
     news: Vec<News>,
 }
@@ -128,11 +133,7 @@ impl<H: Host> Driver<H> {
                 News::Opened => engine.link_opened(self.host.now()),
                 News::Opening => engine.link_opening(self.host.now()),
                 News::Lost => engine.link_lost(self.host.now()),
-                News::Event(status @ (BusEvent::Up | BusEvent::Down(..))) => {
-                    if self.status.replace(status.clone()).as_ref() != Some(&status) {
-                        engine.events.push(status);
-                    }
-                }
+                News::Event(event) if is_repeat(&event, &mut self.status) => {}
                 News::Event(event) => engine.events.push(event),
             }
         }

@@ -2,18 +2,15 @@
 
 use std::time::{Duration, Instant};
 
+use super::driver::{MOST_READS, is_repeat};
 use crate::config;
 use crate::exchange::{BusEvent, Hearing, LineCounts, Outage};
 use crate::link::{News, System, Tap, Timer, Waker, Watch};
 use crate::overhear::Overhearer;
 
-/// So many reads in a row at most, so that a device that never stops cannot hold up the clients.
-const MOST_READS: usize = 32;
-
 pub struct TappedLine {
     pub overhearer: Overhearer,
     tap: Tap,
-    /// The last `Up` or `Down`. A link repeats itself at each try, and the log should not.
     status: Option<BusEvent>,
 }
 
@@ -78,11 +75,7 @@ impl TappedLine {
             match news {
                 News::Opened => {}
                 News::Opening | News::Lost => self.overhearer.interrupt(),
-                News::Event(status @ (BusEvent::Up | BusEvent::Down(..))) => {
-                    if self.status.replace(status.clone()).as_ref() != Some(&status) {
-                        self.overhearer.events.push(status);
-                    }
-                }
+                News::Event(event) if is_repeat(&event, &mut self.status) => {}
                 News::Event(event) => self.overhearer.events.push(event),
             }
         }
