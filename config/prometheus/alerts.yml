@@ -1,4 +1,4 @@
-# Alerts for rtugate. docs/troubleshooting.md has the cures.
+# Alerts for rtugate. The hints on the gateway's status page name the cures.
 # After a change, run: promtool test rules alerts.test.yml
 
 groups:
