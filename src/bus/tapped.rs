@@ -89,6 +89,7 @@ pub fn survey(
     time: Duration,
     mut enough: impl FnMut(LineCounts) -> bool,
 ) -> Result<Hearing, (String, Outage)> {
+    /// Often enough to give up a wrong speed without a pause that a user notices.
     const LOOK: Duration = Duration::from_millis(100);
     let waker = Waker::new()
         .map_err(|error| (format!("cannot wait for {}: {error}", bus.link), Outage::Port))?;

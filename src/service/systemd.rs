@@ -6,6 +6,7 @@ use sd_notify::NotifyState;
 
 /// How often to report, if anyone listens: often enough that one missed report does no harm.
 pub fn report_interval() -> Option<Duration> {
+    /// The report is also the line that `systemctl status` shows, which should not be stale.
     const LONGEST: Duration = Duration::from_secs(10);
     std::env::var_os("NOTIFY_SOCKET")?;
     let third = sd_notify::watchdog_enabled().map_or(LONGEST, |limit| limit / 3);

@@ -16,6 +16,7 @@ const READS: [(u8, u8, u16, u16); 7] = [
     (4, 4, 0, 8),
     (5, 2, 0, 64),
 ];
+/// The demo's silences, well over t3.5 and short enough to keep its page lively.
 const BEFORE_REQUEST: Duration = Duration::from_millis(40);
 const BEFORE_REPLY: Duration = Duration::from_millis(10);
 

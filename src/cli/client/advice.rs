@@ -35,6 +35,14 @@ pub fn judge(
         (Response::Silence, Some(client)) => {
             ("timeout", None, format!("unit {unit} did not reply: {}", silence_cure(client)))
         }
+        (Response::Damaged, Some(client)) if has_hung_up(client) => {
+            let cure = "check that it has this unit and these offsets, and no other client";
+            (
+                "damaged",
+                None,
+                format!("the device hung up instead of answering unit {unit}: {cure}"),
+            )
+        }
         (Response::Damaged, bus) => {
             let cure =
                 bus.map_or_else(|| "check that this is a Modbus TCP gateway".into(), damage_cure);
@@ -59,6 +67,11 @@ pub fn with_doubt(mut failure: Failure, request: &[u8]) -> Failure {
 
 pub fn silence_cure(client: &BusClient) -> String {
     quirk(client).unwrap_or_else(|| advice::silence_cure(client.bus.link.medium()).to_owned())
+}
+
+/// Nothing wrong has come from a network device, and yet the request has failed before its timeout.
+fn has_hung_up(BusClient { bus, master, .. }: &BusClient) -> bool {
+    bus.link.medium().is_network() && master.fault().is_none() && master.quirk().is_none()
 }
 
 fn damage_cure(client: &BusClient) -> String {

@@ -8,6 +8,7 @@ use super::parse::{Mbusd, Trx, excerpt};
 use crate::cli::output::quoted;
 use crate::config::{Keyword, Polarity, show_duration};
 
+/// Of the comments' text, so that their lines fit 100 columns.
 const WIDTH: usize = 96;
 /// The default of `address` under `[http]`.
 const HTTP_PORT: u16 = 9502;

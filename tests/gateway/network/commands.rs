@@ -51,6 +51,7 @@ fn a_failure_is_explained_in_the_terms_of_a_network() {
     let rude = Remote::tcp(|_| vec![HangUp]);
     run(&format!("write holding 0 1 -u 1 --device {}", rude.url()))
         .exits(1)
+        .shows("the device hung up")
         .shows("may have taken effect");
     assert_eq!(rude.asked().len(), 1);
     run(&format!("read holding 0 --device {UNRESOLVABLE}")).exits(1).shows("does not resolve");
