@@ -6,7 +6,7 @@ use super::ms;
 use super::script::{Bursts, Poller, Script, healthy, poller};
 use super::sharing::MINUTE;
 use super::slaves::{flipped, good, read, write};
-use super::world::TCP;
+use super::world::{TCP, World};
 use crate::exchange::{BusEvent, Outcome, Source};
 use crate::protocol::{request, rtu, word};
 
@@ -66,7 +66,7 @@ fn a_slave_that_cannot_do_a_block_gets_smaller_ones_and_larger_ones_later() {
         let slaves = move |a, pdu: &[u8]| {
             if word(pdu, 3) > Some(9) { refusal(pdu) } else { healthy(a, pdu) }
         };
-        let mut script = Script::new(&format!("{keys}\noffline_after = 1"), slaves);
+        let mut script = Script::new(&format!("{keys}\noffline_after = 1"), slaves).in_lumps();
         let counts = |script: &mut Script| {
             sweep(script, pairs(16)).iter().map(|pdu| word(pdu, 3).unwrap()).max()
         };
@@ -137,6 +137,23 @@ fn polling_stops_for_a_forgotten_range_a_dead_slave_and_new_settings() {
 }
 
 #[test]
+fn with_its_recipe_a_plc_that_cannot_wait_waits_only_for_its_first_read() {
+    let recipe = include_str!("../../../docs/recipes.md").split("## Serve a PLC that").nth(1);
+    let recipe = recipe.unwrap().split("```").nth(1).unwrap().trim_start_matches("toml");
+    let config = crate::config::parse_bytes(recipe.as_bytes()).unwrap();
+    let reply_within = config.listeners[0].serial.as_ref().unwrap().reply_within;
+    let mut script = Script::of(World::with(config), Box::new(|a, pdu| vec![(500, good(a, pdu))]));
+    (script.lump, script.world.patience) = (300, Some(reply_within));
+    script.pass(ms(1000));
+    assert!(script.expect(1, &read(0, 3)) > reply_within);
+    // Up to twice as long as `cache`, and so at every point of a refresh.
+    for pause in (100..=6000).step_by(100) {
+        script.pass(ms(pause));
+        assert_eq!(script.expect(1, &read(0, 3)), Duration::ZERO, "after {pause} ms");
+    }
+}
+
+#[test]
 fn a_write_empties_the_memory_and_it_is_filled_again() {
     for unit in [1, 0] {
         let mut script = Script::new(POLL, healthy);
@@ -152,7 +169,7 @@ fn a_write_empties_the_memory_and_it_is_filled_again() {
 #[test]
 fn on_a_line_that_cannot_keep_up_a_client_waits_for_one_refresh_and_rests_hold() {
     let keys = format!("{POLL}\n[slave.inverter]\nunit = 1\nrest = \"300ms\"");
-    let mut script = Script::new(&keys, healthy);
+    let mut script = Script::new(&keys, healthy).in_lumps();
     (1..=20).for_each(|unit| _ = script.expect(unit, &read(0, 50)));
     let one = ms(130);
     let mut pollers = [Poller { rest: ms(70), ..poller(1, 30, 1, |n| write(0, n as u16)) }];

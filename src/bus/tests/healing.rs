@@ -65,7 +65,7 @@ fn a_wrong_register_map_costs_the_others_a_twentieth_of_the_line() {
     let wrong: [fn(u32) -> Vec<u8>; 3] =
         [|_| read(900, 8), |n| read(900 + n as u16 % 5, 8), |n| read(900 + n as u16 % 50_000, 8)];
     for wrong in wrong {
-        let mut script = Script::new("", ignores_from_900);
+        let mut script = Script::new("", ignores_from_900).in_lumps();
         let pollers = || [poller(1, 1, 1, |n| read(n as u16 % 9, 8)), poller(2, 1, 1, wrong)];
         script.poll(&mut pollers(), MINUTE);
         let [good, _] = shares(&mut script, pollers());
@@ -86,7 +86,7 @@ fn a_seldom_client_gets_its_turn_beside_one_that_hammers_a_wrong_register() {
 
 #[test]
 fn reads_that_failed_while_a_slave_was_off_are_not_held_against_their_client() {
-    let mut script = Script::new("", only_the_first);
+    let mut script = Script::new("", only_the_first).in_lumps();
     let pollers = || [poller(1, 1, 1, reads), poller(2, 2, 1, reads)];
     script.poll(&mut pollers(), MINUTE);
     script.slaves = Box::new(healthy);
@@ -137,7 +137,7 @@ fn a_probe_is_retried_after_silence_if_the_slave_is() {
 
 #[test]
 fn a_write_to_a_slave_that_is_back_goes_at_once_on_an_idle_line() {
-    let mut script = Script::new("", only_the_first);
+    let mut script = Script::new("", only_the_first).in_lumps();
     script.poll(&mut [poller(1, 1, 1, reads), poller(2, 2, 1, |n| write(0, n as u16))], MINUTE);
     script.world.engine.close(2, script.world.now);
     script.pass(ms(1600));

@@ -24,7 +24,8 @@ fn an_offline_slave_is_read_once_in_a_while_and_always_written() {
 fn offline_slaves_get_a_twentieth_of_a_busy_line_and_each_is_probed() {
     for request in [reads, writes] {
         let mut script =
-            Script::new("timeout = \"100ms\"\nprobe_interval = \"200ms\"", only_the_first);
+            Script::new("timeout = \"100ms\"\nprobe_interval = \"200ms\"", only_the_first)
+                .in_lumps();
         let pollers = || {
             [
                 poller(1, 1, 1, reads),
@@ -61,7 +62,7 @@ fn take_offline(script: &mut Script, units: impl IntoIterator<Item = u8>) {
 #[test]
 fn a_poller_that_rests_between_reads_is_spared_the_dead_slaves_too() {
     let served = |dead: u8| {
-        let mut script = Script::new("", only_the_first);
+        let mut script = Script::new("", only_the_first).in_lumps();
         take_offline(&mut script, 2..2 + dead);
         let mut pollers = vec![Poller { rest: ms(100), ..poller(1, 1, 1, reads) }];
         pollers.extend((2..2 + dead).map(|unit| poller(unit.into(), unit, 1, reads)));
@@ -75,7 +76,7 @@ fn a_poller_that_rests_between_reads_is_spared_the_dead_slaves_too() {
 
 #[test]
 fn one_connection_that_polls_all_in_turn_has_a_probe_interval_between_rounds_of_probes() {
-    let mut script = Script::new("", only_the_first);
+    let mut script = Script::new("", only_the_first).in_lumps();
     take_offline(&mut script, 2..=9);
     let (end, mut live) = (script.world.now + 10 * MINUTE, ms(0));
     while script.world.now < end {
@@ -100,7 +101,7 @@ fn a_request_that_a_slave_ignores_does_not_keep_it_from_other_clients() {
 
 #[test]
 fn a_slave_comes_back_despite_forgotten_addresses_and_a_stubborn_writer() {
-    let mut script = Script::new("", only_the_first);
+    let mut script = Script::new("", only_the_first).in_lumps();
     take_offline(&mut script, 2..=22);
     script.slaves = Box::new(|a, pdu| if a <= 2 { healthy(a, pdu) } else { Vec::new() });
     let mut others = [poller(1, 1, 1, reads), poller(3, 3, 1, writes), poller(4, 4, 1, reads)];

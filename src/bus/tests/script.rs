@@ -12,6 +12,9 @@ use crate::bus::{Answer, ClientId, Job};
 use crate::config::Priority;
 use crate::exchange::{BusEvent, Outcome, Quirk};
 
+/// As many bytes as a CH340 hands over at once.
+pub const LONG_RUN_LUMP: usize = 32;
+
 /// Bytes, each after so many milliseconds of silence. The first silence follows t3.5.
 pub type Bursts = Vec<(u64, Vec<u8>)>;
 type Slaves = Box<dyn FnMut(u8, &[u8]) -> Bursts>;
@@ -101,6 +104,11 @@ impl Script {
         }
     }
 
+    /// Each lump costs a turn of the engine. This is for long runs that are not about framing.
+    pub fn in_lumps(self) -> Self {
+        Self { lump: LONG_RUN_LUMP, ..self }
+    }
+
     pub fn submit(&mut self, client: ClientId, unit: u8, request: &[u8]) -> u32 {
         self.world.submit(client, Priority::Normal, unit, request)
     }
@@ -128,7 +136,7 @@ impl Script {
     }
 
     pub fn advance(&mut self, limit: Instant) {
-        self.world.now = self.world.next_event().map_or(limit, |next| next.min(limit));
+        self.world.advance(limit);
         self.settle();
     }
 
@@ -226,7 +234,9 @@ impl Script {
         let end = self.world.now + time;
         let mut outstanding: Vec<Vec<(u32, Vec<u8>)>> = vec![Vec::new(); pollers.len()];
         let (mut rest_until, mut number) = (vec![self.world.now; pollers.len()], 0);
+        self.settle();
         while self.world.now < end {
+            let submitted = number;
             for (index, poller) in pollers.iter_mut().enumerate() {
                 outstanding[index].retain(|(ticket, request)| {
                     let Some(done) = self.done.remove(ticket) else { return true };
@@ -251,8 +261,15 @@ impl Script {
                     ));
                 }
             }
-            self.settle();
-            self.advance(end.min(self.world.now + ms(5)));
+            if number > submitted {
+                self.settle();
+            }
+            // An answer that took no time is collected a little later, so that the clock moves.
+            let is_answered =
+                outstanding.iter().flatten().any(|(ticket, _)| self.done.contains_key(ticket));
+            let rests = rest_until.iter().copied().filter(|until| *until > self.world.now);
+            let collect_at = is_answered.then(|| self.world.now + ms(5));
+            self.advance(rests.chain(collect_at).fold(end, Instant::min));
         }
     }
 }

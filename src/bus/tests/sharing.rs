@@ -59,7 +59,7 @@ fn a_write_passes_a_crowd_of_readers() {
 
 #[test]
 fn a_flood_of_writers_delays_a_reader_only_so_long() {
-    let mut script = Script::new("baud = 115200\nqueue_timeout = \"1m\"", healthy);
+    let mut script = Script::new("baud = 115200\nqueue_timeout = \"1m\"", healthy).in_lumps();
     let mut pollers: Vec<Poller> = (1..=40).map(|client| poller(client, 1, 4, writes)).collect();
     pollers.push(poller(0, 2, 1, reads));
     script.poll(&mut pollers, MINUTE);

@@ -216,6 +216,11 @@ impl World {
             .min()
     }
 
+    /// Moves the clock to the next event, or to `limit` if that is sooner.
+    pub fn advance(&mut self, limit: Instant) {
+        self.now = self.next_event().map_or(limit, |next| next.min(limit));
+    }
+
     /// Does what is due now. Stops early after sending a frame.
     pub fn turn(&mut self) -> Option<Sent> {
         self.host.0.borrow_mut().now = self.now;

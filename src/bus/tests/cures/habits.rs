@@ -195,7 +195,8 @@ fn random_misses_get_retry_silence_and_no_pause_whatever_the_order_of_polls() {
             let misses = it.address == 1 && answers >= 2 && coin();
             answers = if misses { 0 } else { answers + u32::from(it.address == 1) };
             reply_if(!misses, it)
-        });
+        })
+        .in_lumps();
         site.poll(&list, 2000, 120);
         let words = site.expect(&["slave_misses"]);
         assert!(words.contains("no pattern"), "seed {seed}: {words}");

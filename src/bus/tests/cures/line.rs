@@ -160,7 +160,7 @@ fn an_adapter_that_went_deaf_is_named_and_a_slave_that_was_away_is_not_taken_for
 #[test]
 fn a_line_that_is_nearly_full_is_cured_by_baud_or_by_cache() {
     for setting in ["baud = 38400", "cache = \"1s\""] {
-        let (mut site, list) = (Site::new(&[], reply), vec![(1, read(0, 100))]);
+        let (mut site, list) = (Site::new(&[], reply).in_lumps(), vec![(1, read(0, 100))]);
         site.poll(&list, 250, 20);
         let key = setting.split(' ').next().unwrap();
         assert!(site.expect(&["line_nearly_full"]).contains(&format!("`{key}`")));
@@ -222,7 +222,7 @@ fn a_sweep_in_any_order_gets_read_ahead_which_saves_what_the_hint_says() {
 
 #[test]
 fn a_line_that_reading_ahead_keeps_busy_is_not_full() {
-    let mut site = Site::new(&["read_ahead = \"poll\"", "cache = \"1s\""], reply);
+    let mut site = Site::new(&["read_ahead = \"poll\"", "cache = \"1s\""], reply).in_lumps();
     site.poll(&(0..4).map(|block| (1, read(block * 200, 100))).collect(), 30_000, 90);
     let load = &site.report().buses[0].load;
     assert!(load.load.0 > 0.85 && load.load.0 - load.background_load.0 < 0.1, "{load:?}");

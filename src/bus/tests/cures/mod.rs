@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use super::ms;
-use super::script::{Bursts, Done, Script};
+use super::script::{Bursts, Done, LONG_RUN_LUMP, Script};
 use super::slaves::{answer, good, read};
 use super::world::{Sent, World};
 use crate::config::{self, Config, Priority};
@@ -52,6 +52,8 @@ fn reads(list: &[(u8, u16)]) -> List {
 struct Site {
     script: Script,
     status: Status,
+    /// How many bytes of a line arrive together.
+    lump: usize,
     /// What the port's driver has counted, until the status gets it.
     reports: Rc<RefCell<Vec<BusEvent>>>,
     client: Arc<Client>,
@@ -73,6 +75,7 @@ impl Site {
             start: world.now,
             script: Script::of(world, Box::new(|_, _| Vec::new())),
             status: Status::default(),
+            lump: 1,
             reports: Rc::default(),
             client: Arc::new(Client { id: 0, listener: "main".into(), address, role: None }),
             bus_keys: vec!["device = \"/dev/null\"".into()],
@@ -87,6 +90,11 @@ impl Site {
         (site.start, site.script.reframes) = (site.script.world.now, false);
         site.set_slaves(slaves);
         site
+    }
+
+    /// See [`Script::in_lumps`].
+    fn in_lumps(self) -> Self {
+        Self { lump: LONG_RUN_LUMP, ..self }
     }
 
     fn now(&self) -> Duration {
@@ -131,7 +139,7 @@ impl Site {
     /// Does all that is due now, tells the status, and returns how many requests were answered.
     fn settle(&mut self) -> usize {
         let now = self.now();
-        self.script.lump = if self.script.world.is_network() { 300 } else { 1 };
+        self.script.lump = if self.script.world.is_network() { 300 } else { self.lump };
         self.script.settle();
         self.script.sent.clear();
         for event in
@@ -173,7 +181,7 @@ impl Site {
     fn pass_until(&mut self, end: Instant) {
         self.settle();
         while self.script.world.now < end {
-            self.script.advance(end);
+            self.script.world.advance(end);
             self.settle();
         }
     }
@@ -192,7 +200,7 @@ impl Site {
                         self.script.world.now < end + ms(120_000),
                         "a request was never answered"
                     );
-                    self.script.advance(self.script.world.now + ms(1000));
+                    self.script.world.advance(self.script.world.now + ms(1000));
                 }
             }
             self.pass_until(next);
