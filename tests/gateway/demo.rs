@@ -103,17 +103,25 @@ async fn unit_255_is_three_modules_as_one() {
     }
 }
 
-#[tokio::test]
-async fn the_ai8_tells_its_address_to_unit_0() {
+#[test]
+fn the_ai8_tells_its_address_to_unit_0() {
+    // A gateway of the test's own can wait longer than the 60 ms that the demo's gives unit 0.
+    let mut command = rtugate();
+    command.args(["demo", "--line-only"]);
+    let mut line = Terminal::start(command);
+    let screen = line.shows("Ctrl-C").screen();
+    let device = screen.split(' ').find(|word| word.starts_with("/dev/pts/")).unwrap();
+    let site = Site::new();
+    let gateway = site.start_for(device, &format!("{PATIENT}\nbroadcast = \"await-reply\""));
+    assert_eq!(gateway.client().ask(0, &read(0x4000, 1)), hex("03 02 0004"));
+}
+
+#[test]
+fn the_demos_gateway_sends_a_read_of_unit_0_and_awaits_the_reply() {
     let demo = Demo::plain();
-    let mut everyone = demo.unit(0).await;
-    // Unit 0 has the bus's short timeout, which a busy machine can miss.
-    for _ in 0..10 {
-        if let Ok(address) = everyone.read_holding_registers(0x4000, 1).await.unwrap() {
-            return assert_eq!(address, [4]);
-        }
-    }
-    panic!("unit 0 was never answered");
+    let reply = demo.gateway.client().ask(0, &read(0x4000, 1));
+    // Under any other `broadcast`, it would be 0A. A timeout is the machine's doing.
+    assert!(reply == hex("03 02 0004") || reply == [0x83, 0x0B], "{reply:02X?}");
 }
 
 #[test]

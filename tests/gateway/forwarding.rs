@@ -132,8 +132,10 @@ fn a_silent_broadcast_has_no_reply_and_a_turnaround() {
     let line = site.plug(healthy);
     let gateway = site.start("");
     let mut client = gateway.client();
+    let start = std::time::Instant::now();
     client.send(0, &write(1, 2));
-    assert!(client.expect(1, &read(0, 1)) >= ms(90));
+    client.expect(1, &read(0, 1));
+    assert!(start.elapsed() >= ms(100));
     assert_eq!(line.frames(), [rtu(0, &write(1, 2)), rtu(1, &read(0, 1))]);
 }
 

@@ -13,7 +13,8 @@ const KEYS: &str = "baud = 115200\ntimeout = \"10s\"\n";
 /// Malformed, so the gateway answers it at once, and long, so it soon fills a watcher's buffers.
 fn flood(gateway: &Gateway, count: usize) {
     let mut client = gateway.client();
-    // In batches, since each turn costs a busy machine milliseconds.
+    // In batches, since each turn costs a busy machine milliseconds, and a monitor that reads nothing
+    // for a minute is disconnected.
     for first in (0..count).step_by(100) {
         let batch = (count - first).min(100);
         client.say(&mbap(1, 1, &[3; 253]).repeat(batch));
@@ -112,9 +113,12 @@ fn a_monitor_that_nobody_reads_stops_no_client_and_is_told_what_it_lost() {
         }
     }
     assert!(lost > 0 && seen + lost == SENT, "{seen} seen, {lost} lost");
-    // As `head` does.
+    // As `head` does. A process that another test is starting may keep the pipe open for a moment.
     drop(lines);
-    flood(&gateway, 1);
+    eventually("a line has met the closed pipe", || {
+        flood(&gateway, 1);
+        monitor.process.try_wait().unwrap().is_some()
+    });
     assert_eq!(monitor.end(), Some(0));
 }
 

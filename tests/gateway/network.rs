@@ -94,7 +94,8 @@ fn a_read_is_retried_on_a_new_connection_and_a_write_never_is() {
         _ => prompt(asked),
     };
     for remote in [Remote::tcp(script), Remote::converter(script)] {
-        let (_site, gateway) = remote.gateway("retry_writes = true\nlate_window = \"0s\"");
+        let (_site, gateway) =
+            remote.gateway("retry_writes = true\ntimeout = \"1s\"\nlate_window = \"0s\"");
         let mut client = gateway.client();
         client.expect(1, &read(0, 1));
         assert_eq!(client.ask(1, &write(0, 1)), [0x86, 0x0B]);
@@ -106,7 +107,7 @@ fn a_read_is_retried_on_a_new_connection_and_a_write_never_is() {
 #[test]
 fn a_request_that_makes_the_device_hang_up_hurts_only_its_client() {
     let remote = Remote::tcp(|asked| if asked.unit == 9 { vec![HangUp] } else { prompt(asked) });
-    let (_site, gateway) = remote.gateway("");
+    let (_site, gateway) = remote.gateway("timeout = \"1s\"");
     let (mut bad, mut good) = (gateway.client(), gateway.client());
     for offset in 0..2 {
         (0..3).for_each(|_| assert_eq!(bad.ask(9, &write(0, 1)), [0x86, 0x0B]));

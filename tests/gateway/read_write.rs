@@ -131,7 +131,7 @@ fn a_write_that_fails_is_sent_once_and_said_to_be_in_doubt() {
     let line = SimulatedLine::new(|_, _| Vec::new());
     let retrying = "--set retry_writes=true --set retry_silence=true --timeout 300ms";
     line.run(&format!("write -u 1 coil 0 on {retrying}")).exits(1).says("did not reply");
-    assert_eq!(line.frames().len(), 1);
+    assert_eq!(line.await_frames(), [frame("01 05 0000 FF00")]);
 }
 
 #[test]
@@ -149,7 +149,7 @@ fn a_broadcast_succeeds_unconfirmed() {
     let line = SimulatedLine::new(|_, _| Vec::new());
     line.run("read -u 0 holding 0x4000").exits(2).says("await-reply");
     line.run("write -u 0 coil 0 on --set turnaround=500ms").exits(0).says("broadcast");
-    assert_eq!(line.frames(), [frame("00 05 0000 FF00")]);
+    assert_eq!(line.await_frames(), [frame("00 05 0000 FF00")]);
 }
 
 #[test]

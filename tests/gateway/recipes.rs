@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 use std::thread::{scope, sleep};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::harness::*;
 
@@ -29,6 +29,16 @@ fn block(heading: &str, language: &str) -> &'static str {
 /// Runs a recipe with only its devices and sockets replaced. The site's line `main` stands for the
 /// UART, its `plc` for the USB adapter, and `remote` for the device on the network.
 fn start(heading: &str, site: &Site, remote: Option<(&str, &Remote)>) -> Gateway {
+    start_with(heading, site, remote, &[])
+}
+
+/// The `times` replace those that are too short for a busy machine.
+fn start_with(
+    heading: &str,
+    site: &Site,
+    remote: Option<(&str, &Remote)>,
+    times: &[&str],
+) -> Gateway {
     let swap = |line: &str| {
         let replacement = match line.split('"').collect::<Vec<_>>()[..] {
             ["device = ", UART, _] => site.path("main").display().to_string(),
@@ -54,21 +64,8 @@ fn start(heading: &str, site: &Site, remote: Option<(&str, &Remote)>) -> Gateway
     }
 
     let mut command = site.command();
-    command.args(["--http", LOOPBACK]);
+    command.args(["--http", LOOPBACK]).args(times.iter().flat_map(|time| ["--set", time]));
     Gateway::start(command)
-}
-
-/// Asks as a serial master does, again after each `timeout`. Returns how often it asked.
-#[track_caller]
-fn insist(master: &mut Master, request: &[u8], timeout: Duration) -> usize {
-    let mut tries = 0;
-    eventually("the master has a reply", || {
-        tries += 1;
-        master.say(1, request);
-        master.hears_within(timeout)
-    });
-    master.hear(1, &answer(1, request));
-    tries
 }
 
 #[test]
@@ -127,19 +124,17 @@ fn reach_a_line_through_a_converter() {
 fn put_a_second_master_on_a_slave() {
     let site = Site::new();
     let (meter, mut logger) = (site.plug(healthy), Master::plug(&site));
-    let gateway = start("Put a second master on a slave", &site, None);
+    let times = ["bus.meter.timeout=15s", "listener.logger.reply_within=15s"];
+    let gateway = start_with("Put a second master on a slave", &site, None, &times);
     gateway.await_metric("rtugate_listener_up", &["logger"], 1.0);
     let mut client = gateway.client();
-    insist(&mut logger, &read(0, 2), ms(1000));
+    logger.expect(1, &read(0, 2));
     client.expect(1, &read(2, 2));
-    insist(&mut logger, &write(0, 1), ms(1000));
+    logger.expect(1, &write(0, 1));
     assert_eq!(client.ask(1, &write(0, 2)), [0x86, 1]);
     logger.say(2, &read(0, 1));
     assert!(!logger.hears_within(ms(300)));
-
-    let mut frames = meter.frames();
-    frames.dedup();
-    assert_eq!(frames, [read(0, 2), read(2, 2), write(0, 1)].map(|pdu| rtu(1, &pdu)));
+    assert_eq!(meter.frames(), [read(0, 2), read(2, 2), write(0, 1)].map(|pdu| rtu(1, &pdu)));
 }
 
 #[test]
@@ -165,53 +160,75 @@ fn read_a_meter_from_home_assistant() {
     assert_eq!(sweep(), [rtu(1, &hex("04 0000 0004"))]);
 }
 
-#[test]
-fn serve_a_plc_that_cannot_wait() {
-    let (gate, to_hold) = (Arc::new(Mutex::new(())), Arc::new(Mutex::new(Vec::new())));
+/// The PLC's recipe, on an inverter that answers only while the gate is not locked.
+/// `src/bus/tests/ahead.rs` runs it with its own times.
+fn start_plc(
+    heading: &str,
+    site: &Site,
+    times: &[&str],
+) -> (Arc<Mutex<()>>, Remote, Master, Gateway) {
+    let gate = Arc::new(Mutex::new(()));
     let inverter = Remote::tcp({
-        let (gate, to_hold) = (gate.clone(), to_hold.clone());
-        move |asked: &Asked| {
-            if asked.pdu == *to_hold.lock().unwrap() {
-                drop(gate.lock());
-            }
-            // No time for one register, 250 ms for two, and half a second for three.
-            let delay = 250 * u64::from(asked.pdu[4] - 1);
-            vec![Step::Pause(ms(delay)), Step::Send(asked.reply())]
+        let gate = gate.clone();
+        move |asked| {
+            drop(gate.lock());
+            prompt(asked)
         }
     });
-    let site = Site::new();
-    let mut plc = Master::plug(&site);
-    let gateway = start("Serve a PLC that cannot wait", &site, Some((INVERTER, &inverter)));
+    let plc = Master::plug(site);
+    let times = [&["bus.inverter.timeout=1m"], times].concat();
+    let gateway = start_with(heading, site, Some((INVERTER, &inverter)), &times);
     gateway.await_metric("rtugate_listener_up", &["plc"], 1.0);
     gateway.await_metric(UP, &[], 1.0);
+    (gate, inverter, plc, gateway)
+}
 
+#[test]
+fn serve_a_plc_that_cannot_wait() {
+    let (site, request) = (Site::new(), read(0, 3));
+    let times = ["listener.plc.reply_within=2s"];
+    let (gate, inverter, mut plc, gateway) =
+        start_plc("Serve a PLC that cannot wait", &site, &times);
+    let closed = gate.lock();
+    plc.say(1, &request);
+    gateway.await_metric(REJECTIONS, &["plc", "late"], 1.0);
+    drop(closed);
+    assert!(!plc.hears_within(ms(1100)));
+
+    // That read is now older than `cache`, so only a refresh in the background can have the values.
+    let count = inverter.asked().len() + 1;
+    let size = (count * mbap(0, 1, &answer(1, &request)).len()) as f64;
+    eventually("a refresh is answered", || {
+        gateway.metric("rtugate_bus_bytes_total", &["received"]) >= size
+    });
+    let _closed = gate.lock();
+    plc.expect(1, &request);
+}
+
+#[test]
+fn the_plc_that_cannot_wait_goes_before_the_network() {
+    let site = Site::new();
+    // With so long a `cache`, no refresh comes between.
+    let times = ["listener.plc.reply_within=15s", "bus.inverter.cache=1h"];
+    let (gate, inverter, mut plc, gateway) =
+        start_plc("Serve a PLC that cannot wait", &site, &times);
+    let place = |pdu: &[u8]| inverter.asked().iter().position(|asked| asked.pdu == pdu);
     // While one client's read is held up, another's and then the PLC's arrive. The PLC must pass twice,
-    // since any request near its deadline may pass once. On a busy machine its read may expire unsent.
-    let (mut offsets, mut passes) = ((100..).step_by(10), 0);
-    eventually("the PLC has passed twice", || {
-        let [held, passed, urgent] = [1, 1, 2].map(|count| read(offsets.next().unwrap(), count));
-        let place = |pdu: &[u8]| inverter.asked().iter().position(|asked| asked.pdu == pdu);
+    // since any request near its deadline may pass once.
+    for offsets in [[100, 110, 120], [130, 140, 150]] {
+        let [held, passed, urgent] = offsets.map(|offset| read(offset, 1));
         let (mut first, mut second, closed) = (gateway.client(), gateway.client(), gate.lock());
-        to_hold.lock().unwrap().clone_from(&held);
         first.send(1, &held);
         eventually("the inverter is busy", || place(&held).is_some());
         second.send(1, &passed);
         gateway.await_metric("rtugate_queue_length", &[], 1.0);
         plc.say(1, &urgent);
-        sleep(ms(60));
+        gateway.await_metric("rtugate_queue_length", &[], 2.0);
         drop(closed);
+        plc.hear(1, &answer(1, &urgent));
         assert_eq!([first.receive(), second.receive()], [answer(1, &held), answer(1, &passed)]);
-        assert!(place(&urgent) < place(&passed), "the PLC had to wait its turn");
-        passes += usize::from(place(&urgent).is_some());
-        passes == 2
-    });
-
-    assert!(insist(&mut plc, &read(0, 3), ms(300)) > 1);
-    // After longer than `cache`, only a refresh in the background can have the values in time.
-    eventually("a first try is answered after a pause", || {
-        sleep(ms(3600));
-        insist(&mut plc, &read(0, 3), ms(300)) == 1
-    });
+        assert!(place(&urgent).unwrap() < place(&passed).unwrap(), "the PLC had to wait its turn");
+    }
 }
 
 #[test]

@@ -118,8 +118,8 @@ fn a_reload_that_cannot_bind_changes_nothing_and_a_later_one_works() {
     let gateway = site.start(&extra(&at("127.0.0.1:0")));
     let address = address_of(&gateway, "extra");
     let mut client = Client::connect(address);
-    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
-    let blocked = taken.local_addr().unwrap();
+    let taken = Remote::tcp(prompt);
+    let blocked = taken.address;
     let wanted = |third: &str| {
         extra(&format!("{}\nread_only = true\n[listener.third]\n{third}", at(address)))
     };
@@ -133,8 +133,8 @@ fn a_reload_that_cannot_bind_changes_nothing_and_a_later_one_works() {
             Client::connect(address).expect(1, &write(0, 1));
         }
     }
-    // Closing is not enough while a process that another test is starting has a copy.
-    socket2::SockRef::from(&taken).shutdown(std::net::Shutdown::Both).unwrap();
+    // It keeps the port from other tests, but no longer from a listener that names it.
+    taken.unplug();
     site.reload(&gateway, &wanted(&at(blocked)));
     assert_eq!(address_of(&gateway, "third"), blocked);
     Client::connect(blocked).expect(1, &write(0, 1));

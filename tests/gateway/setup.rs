@@ -201,21 +201,28 @@ fn a_line_with_traffic_that_no_speed_explains_gets_no_byte_and_no_file() {
     assert_eq!(files(&site), 1);
 }
 
+fn assert_a_master_that_appears_ends_the_search(speed: &str) {
+    let site = Site::new();
+    fs::write(site.path(FILE), MINE).unwrap();
+    let foreign = [rtu(7, &read(0x10, 2)), rtu(7, &answer(7, &read(0x10, 2)))];
+    let line = site.plug(move |address, pdu| match address {
+        3 => foreign.clone().map(|bytes| Burst { silence: ms(10), bytes }).into(),
+        _ => healthy(address, pdu),
+    });
+    let arguments = format!("--yes --force --units 2-4 --timeout 2s {speed}");
+    setup(&site, &arguments).finish().exits(1).says("--set listen_only=true");
+    assert_eq!((line.frames_to(3).len(), line.frames_to(4).len()), (1, 0));
+    assert_eq!((text(&site, FILE), files(&site)), (MINE.to_owned(), 2));
+}
+
 #[test]
-fn a_master_that_appears_during_the_search_ends_it_and_the_old_file_stays() {
-    for speed in ["--baud 9600", ""] {
-        let site = Site::new();
-        fs::write(site.path(FILE), MINE).unwrap();
-        let foreign = [rtu(7, &read(0x10, 2)), rtu(7, &answer(7, &read(0x10, 2)))];
-        let line = site.plug(move |address, pdu| match address {
-            3 => foreign.clone().map(|bytes| Burst { silence: ms(10), bytes }).into(),
-            _ => healthy(address, pdu),
-        });
-        let arguments = format!("--yes --force --units 2-4 --timeout 5s {speed}");
-        setup(&site, &arguments).finish().exits(1).says("--set listen_only=true");
-        assert_eq!((line.frames_to(3).len(), line.frames_to(4).len()), (1, 0));
-        assert_eq!((text(&site, FILE), files(&site)), (MINE.to_owned(), 2));
-    }
+fn a_master_that_appears_during_the_search_for_slaves_ends_it_and_the_old_file_stays() {
+    assert_a_master_that_appears_ends_the_search("--baud 9600");
+}
+
+#[test]
+fn a_master_that_appears_during_the_search_for_the_speed_ends_it_and_the_old_file_stays() {
+    assert_a_master_that_appears_ends_the_search("");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 use super::site::Link;
-use super::{Burst, Options, Run, Site, rtu, run, sim};
+use super::{Burst, Options, Run, Site, eventually, rtu, run, sim};
 
 /// Dropping it unplugs the line.
 pub struct SimulatedLine {
@@ -43,6 +43,13 @@ impl SimulatedLine {
 
     pub fn frames(&self) -> Vec<Vec<u8>> {
         self.heard().into_iter().map(|heard| heard.frame).collect()
+    }
+
+    /// For frames that get no reply, which would show that the line has heard them.
+    #[track_caller]
+    pub fn await_frames(&self) -> Vec<Vec<u8>> {
+        eventually("the line has heard a frame", || !self.heard().is_empty());
+        self.frames()
     }
 
     pub fn frames_to(&self, address: u8) -> Vec<Vec<u8>> {

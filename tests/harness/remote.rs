@@ -159,6 +159,12 @@ impl Remote {
         std::iter::from_fn(connect).take(16).collect()
     }
 
+    /// Whether a socket that connects to it is in the state SYN-SENT, with its timer running.
+    pub fn has_ignored_a_syn(&self) -> bool {
+        let wanted = format!(":{:04X} 02 00000001:00000000 01:", self.address.port());
+        std::fs::read_to_string("/proc/net/tcp").unwrap().contains(&wanted)
+    }
+
     /// From now on it refuses connections.
     pub fn unplug(&self) {
         let _ = self.shared.socket.shutdown(Shutdown::Both);

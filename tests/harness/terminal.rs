@@ -56,6 +56,11 @@ impl Terminal {
         self
     }
 
+    /// All that has been read from it.
+    pub fn screen(&self) -> String {
+        String::from_utf8_lossy(&self.screen).into_owned()
+    }
+
     pub fn types(&mut self, line: &str) -> &mut Self {
         writeln!(self.keyboard, "{line}").unwrap();
         self
@@ -71,7 +76,7 @@ impl Terminal {
     #[track_caller]
     pub fn exits(&mut self, code: Option<i32>) {
         eventually("the command has ended", || self.look().is_some());
-        assert_eq!(self.look().unwrap().code(), code, "{}", String::from_utf8_lossy(&self.screen));
+        assert_eq!(self.look().unwrap().code(), code, "{}", self.screen());
     }
 
     fn look(&mut self) -> Option<ExitStatus> {

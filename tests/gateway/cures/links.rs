@@ -115,7 +115,7 @@ fn a_device_that_hangs_up_on_early_requests_is_cured_by_connect_delay() {
         true => prompt(asked),
         false => vec![Step::HangUp],
     });
-    let (site, gateway) = remote.gateway("");
+    let (site, gateway) = remote.gateway("timeout = \"1s\"");
     let mut client = gateway.client();
     eventually("the hint names the key", || {
         assert_eq!(client.ask(1, &read(0, 1))[0], 0x83);

@@ -92,17 +92,14 @@ fn a_repeated_write_is_cured_by_saying_whether_the_adapter_echoes() {
     for echoes in [false, true] {
         let site = Site::new();
         let (line, mut master) = (site.plug(healthy), Master::plug(&site));
-        let gateway = start(&site, PATIENT_MASTER);
+        // A copy is doubted for 13 characters and 100 ms, which at this rate is nearly 2 s.
+        let gateway = start(&site, &format!("{PATIENT_MASTER}\nbaud = 75"));
         let doubts = || gateway.metric(REJECTIONS, &["like_echo"]);
+        master.expect(1, &write(0, 1));
         // An echo and the master's next write are the same bytes, so this stands for both.
-        eventually("a copy of the reply has been doubted", || {
-            master.say(1, &write(0, 1));
-            if master.hears_within(ms(1000)) {
-                master.hear(1, &write(0, 1));
-                return false;
-            }
-            doubts() > 0.0
-        });
+        master.say(1, &write(0, 1));
+        gateway.await_metric(REJECTIONS, &["like_echo"], 1.0);
+        assert!(!master.hears_within(ms(0)) && line.heard().len() == 1);
         let setting = format!("echo = {echoes}");
         gateway.await_advice("serial_master", &setting);
         site.reload(&gateway, &keys("", &format!("{PATIENT_MASTER}\n{setting}")));

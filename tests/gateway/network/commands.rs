@@ -90,12 +90,19 @@ fn doctor_tries_the_device_and_names_what_is_wrong() {
     let refusing = Remote::refusing();
     run(&doctor(&refusing.url())).exits(1).shows("refused the connection");
     run(&doctor(UNRESOLVABLE)).exits(1).shows("does not resolve");
-    let busy = Habits { greeting: Box::new(|_| vec![HangUp]), ..Habits::of("tcp") };
-    let busy = Remote::new(busy, prompt).plug();
-    // The device's thread may be slower to hang up than doctor is patient.
-    eventually("doctor sees the hang-up", || {
-        run(&doctor(&busy.url())).text().contains("only connection")
-    });
+}
+
+#[test]
+fn doctor_names_a_device_that_hangs_up_at_once() {
+    let habits = Habits { greeting: Box::new(|_| vec![HangUp]), ..Habits::of("tcp") };
+    let busy = Remote::new(habits, prompt);
+    // Doctor waits 110 ms and two handshakes for a hang-up. A lost SYN makes a handshake take a second.
+    busy.deafen().into_iter().for_each(|filler| Client::over(filler).reset());
+    let doctor = format!("doctor {NO_SOCKETS} --device {} --set connect_timeout=20s", busy.url());
+    let doctor = std::thread::spawn(move || run(&doctor));
+    eventually("doctor's SYN is lost", || busy.has_ignored_a_syn());
+    let _busy = busy.plug();
+    doctor.join().unwrap().exits(1).shows("only connection");
 }
 
 #[test]
