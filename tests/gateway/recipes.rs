@@ -186,14 +186,15 @@ fn start_plc(
 #[test]
 fn serve_a_plc_that_cannot_wait() {
     let (site, request) = (Site::new(), read(0, 3));
-    let times = ["listener.plc.reply_within=2s"];
+    // Half of `cache`, since a read that outlasts `cache` is never refreshed.
+    let times = ["listener.plc.reply_within=1500ms"];
     let (gate, inverter, mut plc, gateway) =
         start_plc("Serve a PLC that cannot wait", &site, &times);
     let closed = gate.lock();
     plc.say(1, &request);
     gateway.await_metric(REJECTIONS, &["plc", "late"], 1.0);
     drop(closed);
-    assert!(!plc.hears_within(ms(1100)));
+    assert!(!plc.hears_within(ms(1600)));
 
     // That read is now older than `cache`, so only a refresh in the background can have the values.
     let count = inverter.asked().len() + 1;

@@ -7,6 +7,7 @@ use std::process::{Child, Command, ExitStatus};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::pty::{self, OpenptFlags};
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::eventually;
 
@@ -19,8 +20,21 @@ pub struct Terminal {
     seen: usize,
 }
 
+/// A script's background job ignores SIGINT, and its children inherit that. They do not inherit a
+/// handler, so one that does nothing takes its place.
+fn let_children_be_interrupted() {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:")).unwrap();
+    if u128::from_str_radix(ignored.trim(), 16).unwrap() >> (Signal::INT.as_raw() - 1) & 1 == 1 {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+        let _context = runtime.enter();
+        drop(signal(SignalKind::interrupt()).unwrap());
+    }
+}
+
 impl Terminal {
     pub fn start(mut command: Command) -> Self {
+        let_children_be_interrupted();
         let ours =
             pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
         pty::grantpt(&ours).unwrap();
