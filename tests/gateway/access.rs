@@ -152,7 +152,7 @@ fn exactly_what_the_rules_grant_reaches_the_line() {
     let mut rng = Rng::with_seed(502);
     let site = Site::new();
     let line = site.plug(|address, pdu| at_once(rtu(address, &exception(pdu, 4))));
-    let gateway = site.start("");
+    let gateway = site.start("baud = 256000");
     let mut clients =
         [1, 2].map(|host| Client::connect_from(&format!("127.0.0.{host}"), gateway.listeners[0]));
     let (mut allowed, mut forbidden) = (Vec::new(), 0);
@@ -184,6 +184,10 @@ fn exactly_what_the_rules_grant_reaches_the_line() {
             if !may {
                 forbidden += 1;
             } else {
+                assert!(
+                    matches!(reply[..], [_, 4 | 0x0B]),
+                    "{reply:?} to {pdu:?}: it was not sent"
+                );
                 allowed.extend(rtu(address, &pdu));
             }
         }
