@@ -152,6 +152,8 @@ fn a_newcomer_among_waiting_clients_gets_in_once_max_clients_is_raised() {
 
 /// Clients may have half of a small limit.
 fn limit_open_files(gateway: &Gateway, count: u64) {
+    // The gateway raises the limit itself, after its first line and before it opens a port.
+    gateway.await_log("the port is open");
     let limit = Rlimit { current: Some(count), ..getrlimit(Resource::Nofile) };
     prlimit(Some(Pid::from_child(&gateway.process)), Resource::Nofile, limit).unwrap();
 }
