@@ -1,6 +1,7 @@
 //! The binary behind models of real UARTs and USB adapters, with default settings.
 
 use std::process::Command;
+use std::sync::Mutex;
 use std::thread;
 
 use crate::harness::sim::receiver::Receiver;
@@ -50,6 +51,9 @@ fn plug(options: Options) -> (Site, SimulatedLine) {
 }
 
 fn start(site: &Site, Options { baud, echo, .. }: Options) -> Gateway {
+    // Dozens of starts at once would keep the lines of those that already run from answering in time.
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let _turn = ONE_AT_A_TIME.lock();
     let gateway = site.start(&format!("baud = {baud}\necho = {echo}"));
     gateway.await_log("the port is open");
     gateway
