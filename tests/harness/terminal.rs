@@ -7,6 +7,7 @@ use std::process::{Child, Command, ExitStatus};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::pty::{self, OpenptFlags};
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::eventually;
 
@@ -19,8 +20,21 @@ pub struct Terminal {
     seen: usize,
 }
 
+/// A script's background job ignores SIGINT, and its children inherit that. They do not inherit a
+/// handler, so one that does nothing takes its place.
+fn let_children_be_interrupted() {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:")).unwrap();
+    if u128::from_str_radix(ignored.trim(), 16).unwrap() >> (Signal::INT.as_raw() - 1) & 1 == 1 {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+        let _context = runtime.enter();
+        drop(signal(SignalKind::interrupt()).unwrap());
+    }
+}
+
 impl Terminal {
     pub fn start(mut command: Command) -> Self {
+        let_children_be_interrupted();
         let ours =
             pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
         pty::grantpt(&ours).unwrap();
@@ -56,6 +70,11 @@ impl Terminal {
         self
     }
 
+    /// All that has been read from it.
+    pub fn screen(&self) -> String {
+        String::from_utf8_lossy(&self.screen).into_owned()
+    }
+
     pub fn types(&mut self, line: &str) -> &mut Self {
         writeln!(self.keyboard, "{line}").unwrap();
         self
@@ -71,7 +90,7 @@ impl Terminal {
     #[track_caller]
     pub fn exits(&mut self, code: Option<i32>) {
         eventually("the command has ended", || self.look().is_some());
-        assert_eq!(self.look().unwrap().code(), code, "{}", String::from_utf8_lossy(&self.screen));
+        assert_eq!(self.look().unwrap().code(), code, "{}", self.screen());
     }
 
     fn look(&mut self) -> Option<ExitStatus> {
