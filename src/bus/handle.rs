@@ -39,7 +39,8 @@ pub(super) enum Order {
     Submit(Job<Ticket>),
     HalfClose(ClientId),
     Close(ClientId),
-    Reconfigure(Box<config::Bus>),
+    /// With the time of the reload. Requests from then on were routed under these settings.
+    Reconfigure(Box<config::Bus>, Instant),
     Stop,
 }
 
@@ -88,7 +89,7 @@ impl Handle {
     }
 
     pub fn reconfigure(&self, config: config::Bus) {
-        self.send(Order::Reconfigure(config.into()));
+        self.send(Order::Reconfigure(config.into(), Instant::now()));
     }
 
     /// Finishes the transaction on the line, answers what is queued, and closes the port.

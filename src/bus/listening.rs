@@ -46,7 +46,7 @@ pub fn run(handle: &Handle, config: config::Bus, telemetry: &Telemetry) {
                     give_answer(telemetry, &name, job, answer, refusal);
                 }
                 Order::HalfClose(_) | Order::Close(_) => {}
-                Order::Reconfigure(config) => {
+                Order::Reconfigure(config, _) => {
                     name = config.name.as_str().into();
                     line.reconfigure(*config);
                     due = Some(now);

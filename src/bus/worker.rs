@@ -163,7 +163,7 @@ impl Worker {
                 Order::Submit(job) => engine.submit(job, now),
                 Order::HalfClose(client) => engine.half_close(client, now),
                 Order::Close(client) => engine.close(client, now),
-                Order::Reconfigure(config) => engine.reconfigure(*config, now),
+                Order::Reconfigure(config, at) => engine.reconfigure(*config, at),
                 Order::Stop => engine.stop(now),
             }
         }
@@ -206,4 +206,46 @@ pub(super) fn give_answer(
     telemetry.defer(bus, [exchange]);
     // This fails only if the client has gone.
     let _ = replies.try_send(reply.into());
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::mpsc;
+
+    use super::*;
+    use crate::exchange::{Client, Outcome, Peer};
+
+    #[tokio::test]
+    async fn a_request_that_follows_a_reload_is_for_the_new_link_however_late_the_bus_hears_of_it()
+    {
+        let bus = |device: &str| {
+            let text = format!("[bus.main]\ndevice = \"/missing/{device}\"");
+            config::parse_bytes(text.as_bytes()).unwrap().buses.remove(0)
+        };
+        let (old, new) = (bus("old"), bus("new"));
+        let (handle, (replies, mut answered)) = (Handle::new().unwrap(), mpsc::channel(1));
+        let (address, profile) = (Peer::Serial("master".into()), new.defaults.clone());
+        let client = Arc::new(Client { id: 1, listener: "main".into(), address, role: None });
+
+        handle.reconfigure(new);
+        let asked = Instant::now();
+        assert!(handle.submit(Job {
+            ticket: Ticket { client, unit: 1, part_of: None, asked, number: 1, replies },
+            client: 1,
+            priority: config::Priority::Normal,
+            address: 1,
+            request: vec![3, 0, 0, 0, 1].into(),
+            profile,
+            received: asked,
+            not_after: None,
+        }));
+        let serving = run(handle.clone(), old, Arc::new(Telemetry::new().unwrap()), Vec::new());
+        let (ended, reply) = tokio::join!(serving, async {
+            let reply = answered.recv().await.unwrap();
+            handle.stop();
+            reply
+        });
+        assert!(ended.is_ok());
+        assert_eq!(reply.answer.outcome, Outcome::Down, "it was not tried on the new port");
+    }
 }
