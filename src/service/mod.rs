@@ -67,10 +67,8 @@ pub fn run(
     reload: impl Fn() -> Result<Config, config::Error> + Send + Sync + 'static,
     ready: impl FnOnce(Bound),
 ) -> Result<(), Error> {
-    log::start(config.log)?;
-    let result = LocalRuntime::new()?.block_on(serve(config, Arc::new(reload), ready));
-    log::flush();
-    result
+    let _flush = log::start(config.log)?;
+    LocalRuntime::new()?.block_on(serve(config, Arc::new(reload), ready))
 }
 
 /// Loads each listener's certificates, which the configuration only names.

@@ -28,10 +28,10 @@ static UNWRITTEN: AtomicU64 = AtomicU64::new(0);
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 
 /// Sends this process's log to standard error.
-pub fn start(config: config::Log) -> io::Result<()> {
+pub fn start(config: config::Log) -> io::Result<Flush> {
     let (sender, lines) = sync_channel::<Vec<u8>>(MOST_WAITING as usize);
     if LINES.set(sender).is_err() {
-        return Ok(());
+        return Ok(Flush);
     }
     std::thread::Builder::new().name("log".into()).spawn(move || {
         for line in lines {
@@ -58,7 +58,8 @@ pub fn start(config: config::Log) -> io::Result<()> {
         filter_fn(|line| line.target() == AUDIT || rank(line.level()) <= VERBOSITY.load(Relaxed));
     set_level(config.level);
     let subscriber = tracing_subscriber::registry().with(wanted).with(layer);
-    tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)
+    tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)?;
+    Ok(Flush)
 }
 
 pub fn set_level(level: Level) {
@@ -66,11 +67,15 @@ pub fn set_level(level: Level) {
     tracing::callsite::rebuild_interest_cache();
 }
 
-/// Gives the waiting lines a moment to be written, before the process exits.
-pub fn flush() {
-    let limit = Instant::now() + Duration::from_millis(500);
-    while UNWRITTEN.load(Relaxed) > 0 && Instant::now() < limit {
-        std::thread::sleep(Duration::from_millis(1));
+/// Dropping it gives the waiting lines a moment to be written, before the process exits or panics.
+pub struct Flush;
+
+impl Drop for Flush {
+    fn drop(&mut self) {
+        let limit = Instant::now() + Duration::from_millis(500);
+        while UNWRITTEN.load(Relaxed) > 0 && Instant::now() < limit {
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 }
 
