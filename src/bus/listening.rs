@@ -18,7 +18,7 @@ const REPORT_PERIOD: Duration = Duration::from_millis(500);
 
 /// Serves `handle` until it has been stopped, and closes the link.
 pub fn run(handle: &Handle, config: config::Bus, telemetry: &Telemetry) {
-    let mut name = config.name.as_str().into();
+    let mut name: Arc<str> = config.name.as_str().into();
     let (mut line, mut timer) = (TappedLine::new(config), Timer::for_this_thread());
     let (mut orders, mut is_stopping) = (Vec::new(), false);
     let (mut reported_at, mut report_due) = (None::<Instant>, None);
@@ -38,7 +38,8 @@ pub fn run(handle: &Handle, config: config::Bus, telemetry: &Telemetry) {
             line.overhearer.events.push(BusEvent::Polls(Arc::from(polls)));
             reported_at = Some(now);
         }
-        telemetry.defer(&name, line.overhearer.events.drain(..).map(Deferred::Bus));
+        let events = line.overhearer.events.drain(..);
+        telemetry.defer(events.map(|event| Deferred::Bus(name.clone(), event)));
         for order in orders.drain(..) {
             match order {
                 Order::Submit(job) => {

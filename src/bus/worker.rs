@@ -17,7 +17,7 @@ use super::engine::Engine;
 use super::handle::{Handle, Order, Reply, Ticket};
 use super::{Answer, Job, listening};
 use crate::config;
-use crate::exchange::{BusEvent, Refusal};
+use crate::exchange::{BusEvent, Exchange, Refusal};
 use crate::link::{System, TaskTimer, Timer};
 use crate::telemetry::{Deferred, Telemetry};
 
@@ -181,7 +181,8 @@ impl Worker {
         if std::mem::replace(&mut self.waiting, waiting) != waiting || is_renamed {
             self.engine.events.push(BusEvent::Queue(waiting));
         }
-        self.telemetry.defer(&self.name, self.engine.events.drain(..).map(Deferred::Bus));
+        let events = self.engine.events.drain(..);
+        self.telemetry.defer(events.map(|event| Deferred::Bus(self.name.clone(), event)));
     }
 
     fn give_answers(&mut self) {
@@ -201,9 +202,9 @@ pub(super) fn give_answer(
 ) {
     let Ticket { client, unit, part_of, asked, number, replies } = ticket;
     let (reply, duration) = (Reply { number, answer: answer.clone() }, asked.elapsed());
-    let exchange =
-        Deferred::Exchange { client, unit, part_of, address, request, answer, refusal, duration };
-    telemetry.defer(bus, [exchange]);
+    let route = Some((bus.clone(), address));
+    let exchange = Exchange { client, unit, part_of, route, request, answer, refusal, duration };
+    telemetry.defer([Deferred::Exchange(exchange)]);
     // This fails only if the client has gone.
     let _ = replies.try_send(reply.into());
 }

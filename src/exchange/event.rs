@@ -149,6 +149,6 @@ pub enum Event<'a> {
         reason: Rejection,
         detail: &'a str,
     },
-    Exchange(Exchange<'a>),
+    Exchange(&'a Exchange),
     Bus(&'a str, &'a BusEvent),
 }

@@ -105,17 +105,23 @@ impl Answer {
 }
 
 /// A request with its answer.
-#[derive(Clone, Copy, Debug)]
-pub struct Exchange<'a> {
-    pub client: &'a Arc<Client>,
+#[derive(Debug)]
+pub struct Exchange {
+    pub client: Arc<Client>,
     pub unit: u8,
     /// The mapped unit that the client asked, if this is only a part of its request.
     pub part_of: Option<u8>,
     /// The bus and address, unless there is no route or the unit is mapped.
-    pub route: Option<(&'a str, u8)>,
-    pub request: &'a Bytes,
-    pub answer: &'a Answer,
+    pub route: Option<(Arc<str>, u8)>,
+    pub request: Bytes,
+    pub answer: Answer,
     pub refusal: Option<Refusal>,
     /// What the client waited.
     pub duration: Duration,
+}
+
+impl Exchange {
+    pub fn route(&self) -> Option<(&str, u8)> {
+        self.route.as_ref().map(|(bus, address)| (&**bus, *address))
+    }
 }

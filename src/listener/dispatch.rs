@@ -202,13 +202,13 @@ impl Dispatcher {
         let Inquiry { request: Message { unit, pdu, .. }, route, at, .. } = asked;
         let part_of = (part.is_some() && route.is_none()).then_some(*unit);
         let route = part.map(|part| &part.route).or(route.as_ref());
-        self.listener.telemetry.record(Event::Exchange(Exchange {
-            client: &self.client,
+        self.listener.telemetry.record(Event::Exchange(&Exchange {
+            client: self.client.clone(),
             unit: part.map_or(*unit, |part| part.unit),
             part_of,
-            route: route.map(|route| (&*route.bus_name, route.address)),
-            request: part.map_or(pdu, |part| &part.pdu),
-            answer,
+            route: route.map(|route| (route.bus_name.clone(), route.address)),
+            request: part.map_or(pdu, |part| &part.pdu).clone(),
+            answer: answer.clone(),
             refusal,
             duration: at.elapsed(),
         }));

@@ -195,9 +195,9 @@ impl BusAccount {
     }
 
     /// A client has its answer from the slave at `address`.
-    pub fn answered(&mut self, address: u8, exchange: &Exchange<'_>, now: Duration) {
+    pub fn answered(&mut self, address: u8, exchange: &Exchange, now: Duration) {
         let figures = &mut self.figures;
-        if (1..=4).contains(&request::function(exchange.request)) {
+        if (1..=4).contains(&request::function(&exchange.request)) {
             figures.load.read(now, exchange.answer.source == Source::Cache);
         }
         if figures.config.listen_only {

@@ -128,11 +128,7 @@ impl ClientAccounts {
         self.gone.push(Arc::new(usage));
     }
 
-    pub fn answered(
-        &mut self,
-        Exchange { client, answer, part_of, .. }: Exchange<'_>,
-        now: Duration,
-    ) {
+    pub fn answered(&mut self, Exchange { client, answer, part_of, .. }: &Exchange, now: Duration) {
         let Some(usage) = self.connected.get_mut(&client.id).map(Arc::make_mut) else { return };
         // A mapped request counts once, and its parts add their line time.
         if part_of.is_none() {

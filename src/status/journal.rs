@@ -56,7 +56,7 @@ impl<'a> Note<'a> {
                 peer.map(Peer::from),
                 rejection_advice(reason),
             ),
-            Event::Exchange(Exchange { client, unit, refusal: Some(refusal), .. }) => {
+            Event::Exchange(&Exchange { ref client, unit, refusal: Some(refusal), .. }) => {
                 let (kind, advice) = (refusal.label(), refusal_advice(refusal));
                 let note = of_client(
                     kind,
@@ -71,7 +71,7 @@ impl<'a> Note<'a> {
                 if answer.outcome == Outcome::Busy =>
             {
                 // One that was held back for its slave says nothing about room on the line.
-                let address = answer.held_for.map(|_| address);
+                let address = answer.held_for.map(|_| *address);
                 Self { bus: Some(bus), address, cause: Some(Denial::Busy), ..note("busy") }
             }
             Event::Bus(bus, event) => {

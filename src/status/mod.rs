@@ -60,10 +60,10 @@ impl Status {
             Event::Disconnected(client, _) => lock(&self.clients).disconnect(client, now),
             Event::Exchange(exchange) => {
                 lock(&self.clients).answered(exchange, now);
-                if let Some((name, address)) = exchange.route
+                if let Some((name, address)) = exchange.route()
                     && let Some(bus) = named(&mut lock(&self.buses), name)
                 {
-                    bus.answered(address, &exchange, now);
+                    bus.answered(address, exchange, now);
                 }
             }
             Event::Rejected { .. } => {}

@@ -33,11 +33,11 @@ pub struct PollReport {
 }
 
 impl Overheard {
-    pub fn answered(&mut self, address: u8, exchange: &Exchange<'_>, now: Duration) {
+    pub fn answered(&mut self, address: u8, exchange: &Exchange, now: Duration) {
         if exchange.answer.outcome == Outcome::Unheard {
             self.in_vain = Some((address, exchange.request.clone(), now));
         } else {
-            self.in_vain.take_if(|(to, read, _)| *to == address && read == exchange.request);
+            self.in_vain.take_if(|(to, read, _)| *to == address && *read == exchange.request);
         }
     }
 

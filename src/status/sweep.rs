@@ -47,7 +47,7 @@ pub struct Sweeps {
 
 impl Sweeps {
     /// Whether `exchange` is a read that a block could have answered.
-    pub fn counts(Exchange { request, answer, .. }: &Exchange<'_>, profile: &Profile) -> bool {
+    pub fn counts(Exchange { request, answer, .. }: &Exchange, profile: &Profile) -> bool {
         (answer.outcome, answer.source, profile.read_ahead)
             == (Outcome::Ok, Source::Line, ReadAhead::Off)
             && profile.strict
@@ -55,8 +55,8 @@ impl Sweeps {
     }
 
     /// `byte` is the time that one takes on the line.
-    pub fn read(&mut self, exchange: &Exchange<'_>, most: u16, byte: Duration, now: Duration) {
-        let Exchange { request, answer: &Answer { line_time, .. }, duration, .. } = *exchange;
+    pub fn read(&mut self, exchange: &Exchange, most: u16, byte: Duration, now: Duration) {
+        let Exchange { ref request, answer: Answer { line_time, .. }, duration, .. } = *exchange;
         let Some(span) = request::spans(request).next() else { return };
         let (function, first) = (request::function(request), u32::from(span.first));
         let read = Read { function, first, end: first + u32::from(span.count), line_time };

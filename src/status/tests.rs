@@ -67,13 +67,13 @@ impl Scene {
     }
 
     pub fn exchange(&mut self, client: &Arc<Client>, outcome: Outcome, line_time: Duration) {
-        self.record(Event::Exchange(Exchange {
-            client,
+        self.record(Event::Exchange(&Exchange {
+            client: client.clone(),
             unit: 1,
             part_of: None,
-            route: Some(("main", 1)),
-            request: &vec![3].into(),
-            answer: &Answer { line_time, ..Answer::local(outcome, None) },
+            route: Some(("main".into(), 1)),
+            request: vec![3].into(),
+            answer: Answer { line_time, ..Answer::local(outcome, None) },
             refusal: (outcome == Outcome::Refused).then_some(Refusal::ReadOnly),
             duration: line_time,
         }));

@@ -113,12 +113,11 @@ impl EventLog {
         throttled!(self, (kind, bus, address), warn!(bus, address, "{finding}. {advice}"));
     }
 
-    fn exchange(
-        &self,
-        Exchange { client, unit, part_of, route, request, answer, refusal, .. }: Exchange<'_>,
-    ) {
+    fn exchange(&self, exchange: &Exchange) {
+        let Exchange { ref client, unit, part_of, ref request, ref answer, refusal, .. } =
+            *exchange;
         let (listener, function) = (&*client.listener, request::function(request));
-        let (bus, address) = route.unzip();
+        let (bus, address) = exchange.route().unzip();
         if self.audit.load(Relaxed) && !request::is_read(request) {
             info!(
                 target: AUDIT, listener, client = %client.address, role = client.role.as_deref(),

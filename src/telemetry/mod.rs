@@ -1,10 +1,9 @@
 //! Turns events into metrics, logs, the status and the monitor's records.
-//! Recording one never waits for a reader.
+//! Recording one never waits for a reader's network, only for a lock that it holds briefly.
 //!
 //! A bus defers its events, so that a reply need not wait while they are counted. Whoever reads the
 //! figures catches up first, so a client that has its reply always finds its request in them.
 
-mod deferred;
 mod event_log;
 pub mod log;
 mod metrics;
@@ -15,17 +14,22 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
-use crate::exchange::{Event, Sighting};
+use crate::exchange::{BusEvent, Event, Exchange, Sighting};
 use crate::status::{Report, Status};
 use crate::sync::lock;
-pub use deferred::Deferred;
 use event_log::EventLog;
 use metrics::Metrics;
 use monitor::{Denied, Filter, Monitor, Subscription};
 
+/// An [`Event`] of a bus, which owns what it refers to.
+pub enum Deferred {
+    Bus(Arc<str>, BusEvent),
+    Exchange(Exchange),
+}
+
 pub struct Telemetry {
-    /// With their buses. Each bus catches up after each round, which bounds them.
-    deferred: Mutex<Vec<(Arc<str>, Deferred)>>,
+    /// Each bus catches up after each round, which bounds them.
+    deferred: Mutex<Vec<Deferred>>,
     metrics: Metrics,
     event_log: EventLog,
     status: Status,
@@ -51,15 +55,18 @@ impl Telemetry {
     }
 
     /// [`Self::catch_up`] must follow soon.
-    pub fn defer(&self, bus: &Arc<str>, events: impl IntoIterator<Item = Deferred>) {
-        lock(&self.deferred).extend(events.into_iter().map(|event| (bus.clone(), event)));
+    pub fn defer(&self, events: impl IntoIterator<Item = Deferred>) {
+        lock(&self.deferred).extend(events);
     }
 
     pub fn catch_up(&self) {
         // The lock is kept meanwhile, so that a second caller waits until all is recorded.
         let (mut deferred, now) = (lock(&self.deferred), self.started.elapsed());
-        for (bus, event) in deferred.drain(..) {
-            self.hand_out(event.event(&bus), now);
+        for event in deferred.drain(..) {
+            match &event {
+                Deferred::Bus(bus, event) => self.hand_out(Event::Bus(bus, event), now),
+                Deferred::Exchange(exchange) => self.hand_out(Event::Exchange(exchange), now),
+            }
         }
     }
 
@@ -103,7 +110,7 @@ impl Telemetry {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::exchange::{Answer, BusEvent, Client, Departure, Outcome, Peer};
+    use crate::exchange::{Answer, Client, Departure, Outcome, Peer};
 
     /// A bus is up, and has answered the client once. Nothing has caught up with that.
     fn behind() -> (Telemetry, Arc<Client>) {
@@ -113,18 +120,18 @@ mod tests {
         telemetry.record(Event::Configured(&crate::testing::config("")));
         telemetry.record(Event::Connected(&client));
         let responded = BusEvent::Responded { address: 7, after: Duration::ZERO, exception: None };
-        let exchange = Deferred::Exchange {
+        let exchange = Exchange {
             client: client.clone(),
             unit: 7,
             part_of: None,
-            address: 7,
+            route: Some(("main".into(), 7)),
             request: vec![3, 0, 0, 0, 1].into(),
             answer: Answer::local(Outcome::Ok, None),
             refusal: None,
             duration: Duration::ZERO,
         };
-        let events = [Deferred::Bus(BusEvent::Up), Deferred::Bus(responded), exchange];
-        telemetry.defer(&"main".into(), events);
+        telemetry.defer([BusEvent::Up, responded].map(|event| Deferred::Bus("main".into(), event)));
+        telemetry.defer([Deferred::Exchange(exchange)]);
         (telemetry, client)
     }
 

@@ -178,9 +178,10 @@ impl Metrics {
         }
     }
 
-    fn exchange(&self, exchange: Exchange<'_>) {
-        let Exchange { client, unit, route, request, answer, refusal, duration, .. } = exchange;
-        let (all, bus) = (&self.all, route.map_or("", |(bus, _)| bus));
+    fn exchange(&self, exchange: &Exchange) {
+        let Exchange { ref client, unit, ref request, ref answer, refusal, duration, .. } =
+            *exchange;
+        let (all, bus) = (&self.all, exchange.route().map_or("", |(bus, _)| bus));
         let Some(unit) = lock(&self.buses).get_mut(bus).map(|BusSeries { units, .. }| {
             match answer.outcome {
                 Outcome::Ok | Outcome::Exception => units.confirm(unit),

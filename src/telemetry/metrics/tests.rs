@@ -12,13 +12,13 @@ fn no_client_can_make_series_without_bound() {
     let address = Peer::Socket("127.0.0.1:1".parse().unwrap());
     let client = &Arc::new(Client { id: 1, listener: "main".into(), address, role: None });
     for [unit, function] in (0..=u16::MAX).map(u16::to_le_bytes) {
-        metrics.record(Event::Exchange(Exchange {
-            client,
+        metrics.record(Event::Exchange(&Exchange {
+            client: client.clone(),
             unit,
             part_of: None,
-            route: Some(("main", unit)),
-            request: &vec![function].into(),
-            answer: &Answer::local(Outcome::Timeout, None),
+            route: Some(("main".into(), unit)),
+            request: vec![function].into(),
+            answer: Answer::local(Outcome::Timeout, None),
             refusal: None,
             duration: Duration::ZERO,
         }));

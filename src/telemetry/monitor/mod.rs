@@ -140,7 +140,7 @@ impl Audience {
             |bus: Option<&str>| buses.is_empty() || buses.iter().any(|name| Some(&**name) == bus);
         match event {
             Event::Exchange(exchange) => {
-                on(exchange.route.map(|(bus, _)| bus))
+                on(exchange.route().map(|(bus, _)| bus))
                     && (units.is_empty()
                         || units
                             .iter()

@@ -14,13 +14,13 @@ fn watch(monitor: &Monitor, peer: &str) -> Result<Subscription, Denied> {
 
 fn exchange(monitor: &Monitor, unit: u8, outcome: Outcome) {
     let address = Peer::Socket("10.0.0.1:1".parse().unwrap());
-    monitor.record(Event::Exchange(Exchange {
-        client: &Arc::new(Client { id: 1, listener: "main".into(), address, role: None }),
+    monitor.record(Event::Exchange(&Exchange {
+        client: Arc::new(Client { id: 1, listener: "main".into(), address, role: None }),
         unit,
         part_of: None,
-        route: Some(("main", unit)),
-        request: &vec![7].into(),
-        answer: &Answer::local(outcome, None),
+        route: Some(("main".into(), unit)),
+        request: vec![7].into(),
+        answer: Answer::local(outcome, None),
         refusal: None,
         duration: Duration::ZERO,
     }));

@@ -156,16 +156,16 @@ impl Site {
         let answers = std::mem::take(&mut self.script.done);
         for Done { job, answer: given, took } in answers.values() {
             let exchange = Exchange {
-                client: &self.client,
+                client: self.client.clone(),
                 unit: job.address,
                 part_of: None,
-                route: Some(("main", job.address)),
-                request: &job.request,
-                answer: given,
+                route: Some(("main".into(), job.address)),
+                request: job.request.clone(),
+                answer: given.clone(),
                 refusal: None,
                 duration: *took,
             };
-            self.status.record(Event::Exchange(exchange), now);
+            self.status.record(Event::Exchange(&exchange), now);
             self.failures += usize::from(job.address == 1 && given.outcome != Outcome::Ok);
             self.line_time += given.line_time;
             if given.outcome == Outcome::Ok && job.request[0] == 3 {
