@@ -4,8 +4,6 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-
 use super::Failure;
 
 /// Writes a result. A reader that has left, as `head` does, is no failure.
@@ -41,14 +39,6 @@ pub fn tell(line: impl Display) {
 
 pub fn warn(line: impl Display) {
     tell(format_args!("warning: {line}"));
-}
-
-/// It shows only on a terminal, and clears itself when it is dropped.
-pub fn progress_bar(steps: usize) -> ProgressBar {
-    let style = ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left  {msg}");
-    ProgressBar::new(steps as u64)
-        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
-        .with_finish(ProgressFinish::AndClear)
 }
 
 /// To a tenth.

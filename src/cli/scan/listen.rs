@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
+use super::bar::Bar;
 use crate::bus;
 use crate::cli::Failure;
 use crate::cli::client::check_alone;
-use crate::cli::output::{milliseconds, progress_bar, warn};
+use crate::cli::output::{milliseconds, warn};
 use crate::config::{Bus, Keyword, Link, show_duration};
 use crate::exchange::{Hearing, LineCounts, Outage, OverheardPoll};
 use crate::protocol::timing::Speed;
@@ -57,10 +58,9 @@ pub fn hear(bus: &Bus, speed: Option<Speed>, time: Duration) -> Result<Hearing, 
         Arc::make_mut(&mut bus.defaults).speed = speed;
     }
     check_alone(&bus)?;
-    let (bar, start) = (progress_bar(time.as_secs() as usize), Instant::now());
-    bar.set_message(speed.map(|speed| speed.to_string()).unwrap_or_default());
+    let (bar, start) = (Bar::new(time.as_secs() as usize), Instant::now());
     bus::survey(&bus, time, |counts| {
-        bar.set_position(start.elapsed().as_secs());
+        bar.show(start.elapsed().as_secs() as usize, speed);
         counts.noise_bytes > NOISE_OF_A_WRONG_SPEED && !fits(counts)
     })
 }

@@ -2,6 +2,7 @@
 //!
 //! [`SearchOptions`] turns the flags into a [`Search`], whose `run` fills a [`Survey`].
 
+mod bar;
 pub mod listen;
 mod options;
 pub mod probe;
@@ -12,8 +13,9 @@ use std::time::Duration;
 
 use super::Failure;
 use super::client::{self, Destination, advice, choose_bus, not_open};
-use super::output::{print, print_json, progress_bar, tell, warn};
+use super::output::{print, print_json, tell, warn};
 use crate::config::{Bus, show_duration};
+use bar::Bar;
 pub use options::SearchOptions;
 use probe::Prober;
 use search::{Progress, Search};
@@ -100,16 +102,17 @@ pub fn run_with_bar(
     if !search.is_for_speed {
         tell(plan(&prober.to, search));
     }
-    let bar = progress_bar(search.steps());
-    search.run(prober, survey, &mut |progress| match progress {
-        Progress::Asked(done, speed) => {
-            bar.set_position(done as u64);
-            bar.set_message(speed.map(|speed| speed.to_string()).unwrap_or_default());
-        }
-        Progress::Skipped(why) => bar.suspend(|| warn(why)),
-        _ if search.is_for_speed => {}
-        Progress::Found(it) => bar.suspend(|| tell(format!("found    {}: {it}", it.at))),
-        Progress::Unclear(it) => bar.suspend(|| tell(format!("unclear  {}: {}", it.at, it.reason))),
+    let bar = Bar::new(search.steps());
+    search.run(prober, survey, &mut |progress| {
+        let news = match progress {
+            Progress::Asked(done, speed) => return bar.show(done, speed),
+            Progress::Skipped(why) => format!("warning: {why}"),
+            _ if search.is_for_speed => return,
+            Progress::Found(it) => format!("found    {}: {it}", it.at),
+            Progress::Unclear(it) => format!("unclear  {}: {}", it.at, it.reason),
+        };
+        bar.clear();
+        tell(news);
     })
 }
 

@@ -7,7 +7,6 @@ mod relays;
 #[cfg(test)]
 mod tests;
 
-use std::f64::consts::TAU;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -90,8 +89,10 @@ fn registers(function: u8, values: &[u16]) -> Vec<u8> {
     counted(function, values.iter().flat_map(|value| value.to_be_bytes()))
 }
 
-/// A slow swing between 0 and 1, with another period for each `index`.
+/// A slow swing between 0 and 1, with another period for each `index`. It is no sine, since that
+/// would load the C maths library into every gateway.
 fn wave(index: usize, now: Duration) -> f64 {
     let period = 7.0 + 2.0 * (index % 13) as f64;
-    0.5 + 0.5 * (TAU * now.as_secs_f64() / period + index as f64).sin()
+    let phase = (now.as_secs_f64() / period + index as f64 / 6.0).fract();
+    (2.0 * phase - 1.0).abs()
 }
