@@ -41,7 +41,8 @@ impl TaskTimer {
 }
 
 /// The descriptor is registered for this wait only. So the link may close it between waits, and
-/// bytes that it left unread end the next wait too.
+/// bytes that it left unread end the next wait too. Keeping it registered was measured, and made a
+/// round trip on a virtual machine longer, since the kernel then stops its tick more often.
 async fn ready(watch: Option<Watch<'_>>) {
     let (fd, interest) = match watch {
         Some(Watch::Readable(fd)) => (fd, Interest::READABLE | Interest::ERROR),
