@@ -60,9 +60,9 @@ impl Expected {
     /// The size of the RTU reply, where the request fixes it.
     pub fn size(&self) -> Option<usize> {
         let (request, function) = (Some(&self.request[..]), request::function(&self.request));
-        let length = match self.byte_count().map(u8::try_from) {
-            Some(Ok(count)) => reply::length(&[function, count], request),
-            _ => reply::length(&[function], request),
+        let length = match self.count_byte() {
+            Some(count) => reply::length(&[function, count], request),
+            None => reply::length(&[function], request),
         };
         Some(length.known()? + rtu::OVERHEAD)
     }
@@ -72,9 +72,13 @@ impl Expected {
         reply::byte_count(&self.request).filter(|_| self.strict)
     }
 
+    fn count_byte(&self) -> Option<u8> {
+        u8::try_from(self.byte_count()?).ok()
+    }
+
     fn header(&self) -> Vec<u8> {
         let mut header = vec![self.from.unwrap_or(self.address), request::function(&self.request)];
-        header.extend(self.byte_count().and_then(|count| u8::try_from(count).ok()));
+        header.extend(self.count_byte());
         header
     }
 

@@ -364,8 +364,10 @@ impl Slaves {
 /// What clients' requests may cost.
 impl Slaves {
     fn doubts<T>(&self, job: &Job<T>) -> Option<(Ask, Group)> {
-        let presence =
-            Some(&self.records.get(&job.address)?.presence).filter(|it| it.has_missed())?;
+        let presence = &self.records.get(&job.address)?.presence;
+        if !presence.has_missed() {
+            return None;
+        }
         let ask = Ask::of(&job.request);
         Some((ask, presence.doubts(ask, job.client, &job.profile)?))
     }

@@ -103,16 +103,19 @@ pub fn run_with_bar(
         tell(plan(&prober.to, search));
     }
     let bar = Bar::new(search.steps());
-    search.run(prober, survey, &mut |progress| {
-        let news = match progress {
-            Progress::Asked(done, speed) => return bar.show(done, speed),
-            Progress::Skipped(why) => format!("warning: {why}"),
-            _ if search.is_for_speed => return,
-            Progress::Found(it) => format!("found    {}: {it}", it.at),
-            Progress::Unclear(it) => format!("unclear  {}: {}", it.at, it.reason),
-        };
+    let say = |line: String| {
         bar.clear();
-        tell(news);
+        tell(line);
+    };
+    search.run(prober, survey, &mut |progress| match progress {
+        Progress::Asked(done, speed) => bar.show(done, speed),
+        Progress::Skipped(why) => {
+            bar.clear();
+            warn(why);
+        }
+        _ if search.is_for_speed => {}
+        Progress::Found(it) => say(format!("found    {}: {it}", it.at)),
+        Progress::Unclear(it) => say(format!("unclear  {}: {}", it.at, it.reason)),
     })
 }
 
